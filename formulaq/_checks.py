@@ -1,0 +1,77 @@
+"""Checks on arguments, and the phrases that their messages share."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from formulaq._types import Floats
+from formulaq.errors import ArgumentError, ArgumentTypeError
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    texts = [str(item) for item in items]
+    if len(texts) > most:
+        return f"{', '.join(texts[:most])} and {len(texts) - most:,} more"
+    return ", ".join(texts)
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def choice(name: str, value: object, allowed: Sequence[str]) -> str:
+    if isinstance(value, str) and value in allowed:
+        return value
+    raise ArgumentError(f"{name} must be one of {listing(map(repr, allowed), 12)}, not {value!r}.")
+
+
+def number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:
+    """`value` as a float strictly between `low` and `high`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ArgumentTypeError(f"{name} must be a number, not {value!r}.")
+    if not low < float(value) < high:
+        bound = f"above {low:g}" if high == math.inf else f"strictly between {low:g} and {high:g}"
+        raise ArgumentError(f"{name} must be a finite number {bound}, not {value}.")
+    return float(value)
+
+
+def integer(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise ArgumentTypeError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise ArgumentError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ArgumentTypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def finite_array(name: str, value: Any) -> Floats:
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ArgumentTypeError(f"{name} must hold numbers only.") from None
+    if not np.isfinite(array).all():
+        raise ArgumentError(f"{name} must hold finite numbers only.")
+    return array
+
+
+def significance(alpha: object, default: float = 0.05) -> float:
+    return default if alpha is None else number("alpha", alpha, 0, 1)
+
+
+def refuse_unknown(
+    function: str, unknown: Iterable[str], known: Iterable[str], elsewhere: Mapping[str, str]
+) -> None:
+    """Refuse keywords; `elsewhere` maps other packages' names to what to write here."""
+    for name in unknown:
+        close = elsewhere.get(name) or "".join(difflib.get_close_matches(name, list(known), 1))
+        hint = f" Did you mean {close}?" if close else ""
+        raise ArgumentTypeError(f"{function}() has no keyword {name!r}.{hint}")
