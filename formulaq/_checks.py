@@ -75,3 +75,7 @@ def refuse_unknown(
         close = elsewhere.get(name) or "".join(difflib.get_close_matches(name, list(known), 1))
         hint = f" Did you mean {close}?" if close else ""
         raise ArgumentTypeError(f"{function}() has no keyword {name!r}.{hint}")
+
+
+def optional_flag(name: str, value: object) -> bool | None:
+    return None if value is None else flag(name, value)

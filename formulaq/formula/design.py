@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from formulaq._checks import choice
+from formulaq._storage import stored_as
 from formulaq.errors import ArgumentTypeError, FormulaError
 from formulaq.formula import planning
 from formulaq.formula.frames import Columns
@@ -16,6 +17,7 @@ from formulaq.formula.recipe import Matrix, Recipe
 from formulaq.formula.scope import Scope
 
 
+@stored_as("blueprint")
 @dataclass(frozen=True)
 class Blueprint:
     """What is known of a design, whether its rows are in memory or not."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from formulaq._checks import counted, listing
+from formulaq._storage import stored_as
 from formulaq._types import Bools, Floats
 from formulaq.errors import ArgumentError, DataError, FormulaError
 from formulaq.formula import values
@@ -27,12 +28,15 @@ class Request:
     cluster: Any = None
 
 
+@stored_as("tally")
 @dataclass
 class Tally:
     """Counts of rows, by the name of the variable at fault. Partitions add theirs up."""
 
     rows: int = 0
     kept: int = 0
+    positive: int = 0  # kept rows with a weight above zero
+    weight: float = 0.0
     missing: dict[str, int] = field(default_factory=dict)
     infinite: dict[str, int] = field(default_factory=dict)
     undefined: dict[str, int] = field(default_factory=dict)
@@ -40,6 +44,8 @@ class Tally:
     def add(self, other: "Tally") -> None:
         self.rows += other.rows
         self.kept += other.kept
+        self.positive += other.positive
+        self.weight += other.weight
         for kind in ("missing", "infinite", "undefined"):
             counts = getattr(self, kind)
             for name, count in getattr(other, kind).items():
@@ -61,6 +67,8 @@ class Tally:
         if not self.kept:
             cause = f"every row lacks a value ({gaps})" if self.rows else "the data are empty"
             raise DataError(f"No rows are left to fit: {cause}.")
+        if not self.positive:
+            raise DataError("No rows are left to fit: all weights are zero.")
         return [
             f"{name} is undefined (NaN) in {counted(count, 'row')} whose data are present. "
             "Those rows were dropped."
@@ -119,6 +127,10 @@ def read(formula: Formula, scope: Scope, request: Request) -> Reading:
         )
         found.append(("cluster", cluster))
     kept = _complete_rows(found, tally)
+    tally.positive = tally.weight = tally.kept
+    if weights is not None:
+        present = weights if kept is None else weights[kept]
+        tally.positive, tally.weight = int(np.count_nonzero(present)), float(present.sum())
     offset = np.sum(offsets, axis=0) if offsets else None
     return Reading(variables, effects, response, offset, weights, cluster, kept, tally)
 

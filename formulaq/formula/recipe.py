@@ -77,6 +77,11 @@ class Recipe:
         absorbed = self.absorbed
         return sum(len(effect.levels) - 1 for effect in self.effects if effect is not absorbed)
 
+    @property
+    def dummy_names(self) -> list[str]:
+        smaller = [effect for effect in self.effects if effect is not self.absorbed]
+        return [f"{effect.name}[T.{level}]" for effect in smaller for level in effect.levels[1:]]
+
     def for_storage(self) -> "Recipe":
         namespace = {name: captured.storable(name, v) for name, v in self.namespace.items()}
         return replace(self, namespace=namespace)

@@ -1,0 +1,1 @@
+"""Standard errors, intervals and tests, from solutions and the rows that gave them."""

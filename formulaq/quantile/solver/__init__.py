@@ -1,0 +1,1 @@
+"""Minimises the check loss: arrays in, frozen records out."""

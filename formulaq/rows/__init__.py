@@ -1,0 +1,1 @@
+"""Rows as blocks, and computations as passes over them, whether in memory or on Dask."""

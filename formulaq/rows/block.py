@@ -1,0 +1,54 @@
+"""Some rows of a problem, as arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from formulaq._types import Floats, Ints
+
+
+@dataclass
+class Block:
+    X: Floats  # variables x rows
+    y: Any = None
+    w: Floats | None = None
+    cluster: Ints | None = None
+    groups: Ints | None = None
+    start: int = 0  # row i of this block is row start + i of the problem
+    # What passes derive from X and `start` alone, kept for as long as the block lives.
+    derived: dict[str, Floats] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return int(self.X.shape[1])
+
+    @property
+    def weights(self) -> Floats:
+        return np.ones(len(self)) if self.w is None else self.w
+
+    def weighted(self, values: Floats) -> Floats:
+        return values if self.w is None else values * self.w
+
+    def select(self, rows: Any, start: int | None = None) -> "Block":
+        X = self.X[:, rows] if isinstance(rows, slice) else columns_at(self.X, rows)
+        y, w, cluster, groups = (
+            None if vector is None else vector[rows]
+            for vector in (self.y, self.w, self.cluster, self.groups)
+        )
+        return Block(X, y, w, cluster, groups, self.start if start is None else start)
+
+
+def columns_at(X: Floats, positions: Ints) -> Floats:
+    """X[:, positions] in C order. np.take would first copy the whole of a strided X."""
+    if X.flags.c_contiguous:
+        return X.take(positions, axis=1)
+    out = np.empty((len(X), len(positions)))
+    for source, target in zip(X, out):
+        source.take(positions, out=target, mode="clip")
+    return out
+
+
+def joined(parts: Sequence[Any]) -> Any:
+    """Arrays end to end along the rows."""
+    return parts[0] if len(parts) == 1 or parts[0] is None else np.concatenate(parts, axis=-1)

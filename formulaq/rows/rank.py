@@ -1,0 +1,66 @@
+"""Finds the columns that earlier columns determine, by a test that does not depend on units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from formulaq._types import Bools, Floats
+
+RANK_TOLERANCE = 1e-13
+
+
+@dataclass(frozen=True)
+class Rank:
+    kept: Bools
+    whitener: Floats  # columns x rank: the data times this have orthonormal columns
+    dependencies: Floats  # columns x dropped: the data times this vanish
+
+
+def triangle(X: Floats) -> Floats:
+    """R of the QR decomposition of X', a few thousand rows at a time to stay in cache."""
+    size = max(4096, 8 * len(X))
+    parts = [np.linalg.qr(X[:, at : at + size].T, mode="r") for at in range(0, X.shape[1], size)]
+    return merge_triangles(parts)
+
+
+def merge_triangles(parts: list[Floats]) -> Floats:
+    return parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r")
+
+
+def reduce_rank(R: Floats, sizes: Floats, tolerance: float = RANK_TOLERANCE) -> Rank:
+    """Gram-Schmidt on the columns of R, in order, so that it is the later column that goes.
+
+    `sizes` are the lengths of the columns before any centring. They bound the rounding in each,
+    and a column goes when what is left of it is no more than the rounding of what it is made of.
+    """
+    p = R.shape[1]
+    orthonormal, recipes = np.zeros((p, len(R))), np.zeros((p, p))
+    kept, dependencies, rank = np.zeros(p, dtype=bool), [], 0
+    for j in range(p):
+        rest, recipe = R[:, j].copy(), np.zeros(p)
+        recipe[j] = 1.0
+        for _ in range(2):  # the second sweep restores orthogonality
+            shares = orthonormal[:rank] @ rest
+            rest -= shares @ orthonormal[:rank]
+            recipe -= shares @ recipes[:rank]
+        length, parts = np.linalg.norm(rest), np.abs(recipe) * sizes
+        if length > tolerance * parts.sum():
+            orthonormal[rank], recipes[rank], kept[j] = rest / length, recipe / length, True
+            rank += 1
+        else:
+            recipe[:j][parts[:j] <= 1e-9 * parts.sum()] = 0.0
+            dependencies.append(recipe)
+    return Rank(kept, recipes[:rank].T.copy(), np.array(dependencies).reshape(-1, p).T)
+
+
+def cholesky_whitener(gram: Floats, limit: float) -> Floats | None:
+    """Upper triangular T with T' gram T = I, or None if some column's part that the others
+    leave unexplained is under 1 / `limit` of its length."""
+    lengths = np.sqrt(gram.diagonal())
+    if not lengths.min() > 0:
+        return None
+    try:
+        inverse = np.linalg.inv(np.linalg.cholesky(gram / lengths / lengths[:, None]))
+    except np.linalg.LinAlgError:
+        return None
+    return inverse.T / lengths[:, None] if np.abs(inverse).max() < limit else None
