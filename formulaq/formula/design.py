@@ -37,8 +37,8 @@ def build_design(
     return blueprint, blueprint.recipe.build(reading)
 
 
-def _dot_columns(text: str, columns: Columns) -> tuple[str, ...]:
-    return columns.names if uses_dot(text) else ()
+def _dot_columns(text: str, columns: Columns, request: Request) -> tuple[str, ...]:
+    return (request.dot_columns or columns.names) if uses_dot(text) else ()
 
 
 def checked_formula(text: object, columns: Columns, request: Request) -> Formula:
@@ -47,7 +47,7 @@ def checked_formula(text: object, columns: Columns, request: Request) -> Formula
             f"formula must be text such as 'y ~ x', not {type(text).__name__}. The order of the "
             "arguments is quantreg(formula, data) and robust_cov(data, formula)."
         )
-    formula = parse(text, _dot_columns(text, columns))
+    formula = parse(text, _dot_columns(text, columns, request))
     if request.response and formula.response is None:
         raise FormulaError("The formula needs a response before '~', as in 'y ~ x'.")
     if not request.response and (formula.response or formula.offsets or formula.fixed_effects):
@@ -61,13 +61,18 @@ def checked_formula(text: object, columns: Columns, request: Request) -> Formula
 def draw_up(
     text: str, scope: Scope, request: Request, seen: planning.Survey, missing: str, at_once: int
 ) -> Blueprint:
-    dot_columns = _dot_columns(text, scope.columns)
+    dot_columns = _dot_columns(text, scope.columns, request)
     formula = parse(text, dot_columns)
     for position in formula.removed:  # a misspelt `- id` would silently stay in the model
         name = formula.variables[position].bare_name
         if name is not None and name not in scope.columns and name not in scope.namespace:
             raise scope.columns.not_found(name)
     doubts = seen.tally.check(choice("missing", missing, ("drop", "raise")))
+    for name in set(dot_columns) & scope.data_used.keys() & {"Unnamed: 0"}:
+        doubts.append(
+            f"The column {name!r} is in the model, and looks like a saved index. Leave it out "
+            "with read_csv(..., index_col=0)."
+        )
     plan = planning.plan(formula, seen, at_once, intercept=request.response)
     if not plan.names:
         raise FormulaError("The formula leaves no term to estimate.")

@@ -151,7 +151,7 @@ def plain(column: pd.Series) -> pd.Series:
         return plain(column.sparse.to_dense())
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         return pd.Series(column.array.__arrow_array__().to_pandas().array, index=column.index)
-    held = types.infer_dtype(column.dropna()) if dtype == np.dtype(object) else None
+    held = _held(column) if dtype == np.dtype(object) else None
     if held == "boolean" or (held is None and types.is_bool_dtype(dtype)):
         return column.astype("boolean" if column.hasnans else bool)
     if held in _NUMBER_KINDS or (held is None and dtype.kind in "iuf") or "decimal" in str(dtype):
@@ -162,8 +162,15 @@ def plain(column: pd.Series) -> pd.Series:
     return column
 
 
+def _held(column: pd.Series) -> str:
+    """pandas' name for the type of the objects in a column."""
+    if len(column) and isinstance(column.iat[0], str):
+        return "string"  # so not all numbers, and the rest need not be read
+    return types.infer_dtype(column.dropna())
+
+
 def is_date(column: pd.Series) -> bool:
     if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
         return True
     dates = ("date", "datetime", "datetime64", "time", "timedelta", "period")
-    return column.dtype == np.dtype(object) and types.infer_dtype(column, skipna=True) in dates
+    return column.dtype == np.dtype(object) and _held(column) in dates

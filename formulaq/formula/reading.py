@@ -26,6 +26,7 @@ class Request:
     numeric_only: bool = False
     weights: Any = None
     cluster: Any = None
+    dot_columns: tuple[str, ...] | None = None  # what '.' stands for, if not all columns
 
 
 @stored_as("tally")

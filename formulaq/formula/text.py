@@ -24,12 +24,15 @@ _MISSING = {
 _VALUES_READ = 2000
 
 
-def refuse_misread(name: str, levels: Sequence[Any], codes: Ints) -> None:
-    """Raise if the distinct values `levels` of a text column are mostly numbers or dates."""
+def refuse_misread(name: str, levels: Sequence[Any], codes: Ints, as_term: bool = True) -> None:
+    """Raise if the distinct values `levels` of a text column are mostly numbers or dates.
+    Where the column could not be a factor (`as_term` is false), dates are left to the caller."""
     texts = {i: str(level).strip() for i, level in enumerate(levels[:_VALUES_READ])}
     content = {i: text for i, text in texts.items() if text.lower() not in _MISSING}
     dates = [text for text in content.values() if _DATE.fullmatch(text)]
     if dates and len(dates) >= 0.8 * len(content):
+        if not as_term:
+            return
         raise DataError(
             f"The column {name!r} holds dates as text, such as {dates[0]!r}. Convert them to a "
             f"number, as in (pd.to_datetime(d) - start).dt.days, or write C({name}) for a dummy "
@@ -43,16 +46,14 @@ def refuse_misread(name: str, levels: Sequence[Any], codes: Ints) -> None:
         if rows[numeric].sum() < 0.9 * rows[list(content)].sum():
             return
     value, remedy = _remedy([str(level) for level in levels[: 50 * _VALUES_READ]])
-    raise DataError(
-        f"The column {name!r} holds numbers as text, such as {value!r}. {remedy} If the values "
-        f"are categories, write C({name})."
-    )
+    opt_in = f" If the values are categories, write C({name})." if as_term else ""
+    raise DataError(f"The column {name!r} holds numbers as text, such as {value!r}. {remedy}{opt_in}")
 
 
 def refuse_misread_column(name: str, column: pd.Series) -> None:
     if is_text(column):
         codes, levels = pd.factorize(column)
-        refuse_misread(name, levels.tolist(), codes)
+        refuse_misread(name, levels.tolist(), codes, as_term=False)
 
 
 def is_text(values: object) -> bool:

@@ -1,10 +1,10 @@
 """The results of a quantile regression: labels on the arrays of a FitState."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from formulaq._threads import own_threads
 from formulaq._types import Floats
 from formulaq.errors import ArgumentError, UnavailableError, UnknownTauError
 from formulaq.formula.source import require, table_for_new
-from formulaq.quantile import description, fitting, hypotheses, uncertainty
+from formulaq.quantile import description, fitting, hypotheses, plotting, uncertainty
 from formulaq.quantile.hypotheses import WaldTest
 from formulaq.quantile.inference.bootstrap import Draws
 from formulaq.quantile.inference.rank_inversion import RankIntervals
@@ -24,9 +24,9 @@ from formulaq.quantile.inference.settings import APPLIES_TO, checked_settings
 from formulaq.quantile.prediction import Planes, Prediction
 from formulaq.quantile.state import FitState
 from formulaq.quantile.status import Status
-
-if TYPE_CHECKING:
-    from formulaq.report.summary import Summary
+from formulaq.report.adapters import SUMMARY_COL_ROWS, TableView
+from formulaq.report.quantile_tables import summarise
+from formulaq.report.summary import Summary
 
 
 class ModelNames(NamedTuple):
@@ -310,32 +310,32 @@ class QuantileResult:
         predictions for new rows remain; residuals, plots of the data and with_cov() do not."""
         self._state = self._state.without_rows()
 
-    def summary(self, alpha: float | None = None, *, full: bool = False) -> "Summary":
+    def summary(self, alpha: float | None = None, *, full: bool = False) -> Summary:
         """A table to print or export. A set shows its quantiles side by side, unless `full`."""
-        from formulaq.report.quantile_tables import summarise
-
         facts = description.facts(self._state)
         return summarise(self, facts, self._alpha(alpha), _checks.flag("full", full))
 
-    def plot(self, terms: str | Sequence[str] | None = None, **keywords: Any) -> Any:
-        """For a set, each coefficient across tau with its band and least squares, a panel for
-        each term; for one fit, the coefficients with their intervals. Takes `ax` and `alpha`,
-        and for a set `uniform`. Returns the axes."""
-        from formulaq.quantile import plotting
+    def plot(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        alpha: float | None = None,
+        uniform: bool = False,
+        ax: Any = None,
+    ) -> Any:
+        """For a set, a panel for each term: its coefficient across tau, with a band and least
+        squares. For one fit, the slopes with their intervals. Takes and returns the axes."""
+        return plotting.coefficients(self, terms, self._alpha(alpha), uniform, ax)
 
-        return plotting.coefficients(self, terms, **keywords)
-
-    def plot_fit(self, x: str | None = None, **keywords: Any) -> Any:
+    def plot_fit(
+        self, x: str | None = None, *, at: Mapping[str, Any] | None = None, ax: Any = None
+    ) -> Any:
         """The fitted quantiles against the column `x`, over the data. Other columns are held at
-        their median or commonest value, or at `at={"column": value}`. Takes and returns `ax`."""
-        from formulaq.quantile import plotting
-
-        return plotting.curves(self, x, **keywords)
+        their median or commonest value, or as `at` says. Takes and returns the axes."""
+        return plotting.curves(self, x, at or {}, ax)
 
     def to_list(self) -> list[Any]:
         """A view of each fit for `maketables.ETable`."""
-        from formulaq.report.adapters import TableView
-
         effects = [effect.name for effect in self._state.model.blueprint.recipe.effects]
         fits = (QuantileFit(self._state, [at]) for at in self._chosen)
         return [TableView(fit, effects, self._state.cluster_name) for fit in fits]
@@ -395,8 +395,6 @@ class QuantileFit(QuantileResult):
     @property
     def default_model_infos(self) -> dict[str, Callable[[Any], str]]:
         """The rows that statsmodels' `summary_col` adds below the coefficients."""
-        from formulaq.report.adapters import SUMMARY_COL_ROWS
-
         return dict(SUMMARY_COL_ROWS)
 
 

@@ -13,46 +13,55 @@ from formulaq.rows.passes import Rows, Task, scan
 _SKETCH_POINTS = 2000
 
 
-def quantiles(rows: Rows, values: Callable[[Block], Floats], shares: Sequence[float]) -> Task[Any]:
-    """np.quantile of `values` over all blocks. On Dask only those near the answer travel."""
-    if isinstance(rows, MemoryRows):
+def quantiles(
+    rows: Rows, values: Callable[[Block], Floats], shares: Sequence[float], counted: bool = False
+) -> Task[Any]:
+    """np.quantile of `values` over all blocks. On Dask only those near the answer travel.
+    With `counted`, a row's weight says how many times it occurs."""
+    if isinstance(rows, MemoryRows) and not (counted and rows.whole.w is not None):
         gathered = yield from scan(values, merge=joined)
         return np.quantile(gathered, shares)
-    points, counts, slack = yield from scan(_sketch, values, merge=_merge_sketches)
+    points, counts, slack = yield from scan(_sketch, values, counted, merge=_merge_sketches)
     order = np.argsort(points)
     points, below = points[order], np.cumsum(counts[order])
     ranks = np.asarray(shares) * (below[-1] - 1)
     padded = np.concatenate([[-np.inf], points, [np.inf]])
     lows = padded[np.searchsorted(below, ranks - slack - 1)]
     highs = padded[np.searchsorted(below, ranks + 3) + 1]
-    found = yield from scan(_between, values, lows, highs, merge=_merge_between)
+    found = yield from scan(_between, values, counted, lows, highs, merge=_merge_between)
     answers = []
     for rank, (under, distinct, repeats) in zip(ranks, found):
         neighbours = [np.floor(rank), np.ceil(rank)]
-        low, high = distinct[np.searchsorted(under + np.cumsum(repeats), neighbours, side="right")]
+        positions = np.searchsorted(under + np.cumsum(repeats), neighbours, side="right")
+        low, high = distinct.take(positions, mode="clip")
         answers.append(low + (rank - neighbours[0]) * (high - low))
     return np.array(answers)
 
 
-def _sketch(block: Block, values: Callable[[Block], Floats]) -> tuple[Floats, Floats, int]:
+def _sketch(block: Block, values: Callable[[Block], Floats], counted: bool) -> Any:
     """Evenly ranked points, the rows that each closes, and a bound on the error in a rank."""
-    ordered = np.sort(values(block))
-    step = -(-len(ordered) // _SKETCH_POINTS)
-    ends = np.append(np.arange(step, len(ordered), step), len(ordered))
-    return ordered[ends - 1], np.diff(ends, prepend=0), step
-
-
-def _merge_sketches(parts: list[Any]) -> tuple[Floats, Floats, int]:
-    points, counts, steps = zip(*parts)
-    return joined(points), joined(counts), sum(steps)
-
-
-def _between(block: Block, values: Callable[[Block], Floats], lows: Floats, highs: Floats) -> Any:
     x = values(block)
-    return [
-        (np.count_nonzero(x < low), *np.unique(x[(x >= low) & (x <= high)], return_counts=True))
-        for low, high in zip(lows, highs)
-    ]
+    step = -(-len(x) // _SKETCH_POINTS)
+    ends = np.append(np.arange(step, len(x), step), len(x))
+    below = np.cumsum(block.weights[np.argsort(x)])[ends - 1] if counted else ends
+    counts = np.diff(below, prepend=0)
+    return np.sort(x)[ends - 1], counts, counts.max()
+
+
+def _merge_sketches(parts: list[Any]) -> Any:
+    points, counts, slacks = zip(*parts)
+    return joined(points), joined(counts), sum(slacks)
+
+
+def _between(
+    block: Block, values: Callable[[Block], Floats], counted: bool, lows: Floats, highs: Floats
+) -> Any:
+    x, counts = values(block), block.weights if counted else np.ones(len(block))
+    brackets = []
+    for low, high in zip(lows, highs):
+        inside = (x >= low) & (x <= high)
+        brackets.append((counts @ (x < low), x[inside], counts[inside]))
+    return _merge_between([brackets])
 
 
 def _merge_between(parts: list[Any]) -> Any:

@@ -104,7 +104,7 @@ class _Drawer:
         if self.method == "wild":
             self.wild = [self._wild_parts(solution) for solution in context.solutions]
         else:
-            self.reweighters = [Reweighter(self.solver, solution) for solution in context.solutions]
+            self.reweighters = [Reweighter(self.solver, s, self._inflation(s)) for s in context.solutions]
 
     def batch(self, draws: range) -> Floats:
         # Each draw has a stream of its own, so that threads and batches change nothing.
@@ -134,6 +134,16 @@ class _Drawer:
         else:
             weights = stream.standard_exponential(count)
         return self.block.weighted(weights if self.units is None else weights[self.units])
+
+    def _inflation(self, solution: Solution) -> float:
+        """The variance of the clusters' scores over that of the rows'."""
+        if self.units is None:
+            return 1.0
+        block, T = self.block, self.context.workspace.geometry.whitener
+        below = self.context.plane(solution).residuals(block)[0] < 0
+        scores = T.T @ block.X * block.weighted(solution.tau - below)
+        between = sum(np.sum(np.bincount(self.units, row) ** 2) for row in scores)
+        return max(float(between / np.sum(scores**2)), 1.0)
 
     def _coef(self, solution: Solution) -> Floats:
         if solution.status & (Status.NOT_CONVERGED | Status.SINGULAR):

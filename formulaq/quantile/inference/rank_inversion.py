@@ -95,20 +95,8 @@ class _RankTest:
         if inside == 0:
             return 0.0
         below, above = size(inside), size(outside)
-        return _INTERPOLATE(size, critical, inside, outside, below, above)
-
-
-def _INTERPOLATE(size, critical, inside, outside, below, above):
-    import os
-    share = (critical - below) / (above - below)
-    mode = os.environ.get("MODE")
-    if mode == "prev":
         previous = _step(size, below - 1e-9, 0.0, inside)[1]
-        return previous + share * (outside - previous)
-    if mode == "next":
-        nxt = _step(size, above + 1e-9, outside, 50 * outside)[1]
-        return outside + share * (nxt - outside)
-    return outside
+        return previous + (critical - below) / (above - below) * (outside - previous)
 
 
 def _step(size: Callable[[float], float], level: float, low: float, high: float) -> tuple[float, float]:

@@ -166,7 +166,7 @@ def _whole(rows: Rows) -> Block:
     return rows.whole
 
 
-def _within(block: Block, f: Floats) -> Floats:
+def within_groups(block: Block, f: Floats) -> Floats:
     """The columns about their group means under weights f w², or w² where f is all zero."""
     if block.groups is None:
         return block.X
@@ -180,13 +180,13 @@ def _within(block: Block, f: Floats) -> Floats:
 def _hessian(block: Block, density: Density) -> tuple[Floats, int]:
     r, on_plane = density.plane.residuals(block)
     f = density.at(block, r)
-    hessian = weighted_gram(_within(block, f), block.weighted(block.weighted(f)))
+    hessian = weighted_gram(within_groups(block, f), block.weighted(block.weighted(f)))
     return hessian, int(np.count_nonzero(on_plane))
 
 
 def _row_scores(block: Block, density: Density, signed: bool) -> Floats:
     r, _ = density.plane.residuals(block)
-    X = block.X if block.groups is None else _within(block, density.at(block, r))
+    X = block.X if block.groups is None else within_groups(block, density.at(block, r))
     return X * block.weighted(density.plane.tau - (r <= 0)) if signed else block.weighted(X)
 
 

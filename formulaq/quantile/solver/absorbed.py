@@ -165,7 +165,7 @@ def _offends(rows: GroupedRows, own_key: Ints, assumed: Floats, vertex: simplex.
         simplex.rounding(rows.X[:, part], rows.y[part], vertex.coef, rows.geometry.spread)
         for part in (against, own_key[against])
     )
-    return bool(np.any(np.abs(gaps[against]) > max(10 * vertex.tolerance, 1e-13) * sizes))
+    return bool(np.any(np.abs(gaps[against]) > simplex.checking_tolerance(vertex) * sizes))
 
 
 def _new_keys(

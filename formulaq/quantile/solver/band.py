@@ -12,6 +12,8 @@ from formulaq.quantile.solver.records import Geometry
 from formulaq.rows.block import Block, columns_at, joined
 
 _ONES = np.ones(2**17)
+# In memory, each block's scores are kept from the split to the check. On Dask they are redone.
+Memo = dict[int, Floats] | None
 
 
 class Picked(NamedTuple):
@@ -29,6 +31,9 @@ class Picked(NamedTuple):
 
     def residuals(self, point: Floats, jitter: float) -> Floats:
         return self.y + jitter * self.noise - point @ self.X
+
+    def absent_from(self, others: "Picked") -> Ints:
+        return np.flatnonzero(~np.isin(self.ids, others.ids, assume_unique=True))
 
     def pull(self, point: Floats, jitter: float, tau: float) -> Floats:
         """Minus the gradient of these rows' loss."""
@@ -103,9 +108,14 @@ class Subsample:
 
 def _limit(scores: Floats, counts: Floats, size: int, skip: int) -> float:
     """The `skip` nearest rows may be the subsample's own vertex, so they are not counted."""
-    order = np.argsort(scores)[skip:]
-    position = np.searchsorted(np.cumsum(counts[order]), size)
-    return float(scores[order[position]]) if position < len(order) else 1e300
+    likely = skip + 32 + int(3 * size * len(counts) / max(counts.sum(), 1))
+    for most in (likely, len(scores)):  # sorting them all is seldom needed
+        nearest = np.argpartition(scores, most)[:most] if most < len(scores) else np.arange(len(scores))
+        order = nearest[np.argsort(scores[nearest])][skip:]
+        position = np.searchsorted(np.cumsum(counts[order]), size)
+        if position < len(order):
+            return float(scores[order[position]])
+    return 1e300
 
 
 class Window(NamedTuple):
@@ -144,10 +154,12 @@ def _scores(
 
 
 def split(
-    block: Block, whitener: Floats, tau: float, point: Floats, window: Window
+    block: Block, whitener: Floats, tau: float, point: Floats, window: Window, memo: Memo
 ) -> tuple[Picked, Floats]:
     """The rows in the band, and the pull of all others."""
     scores, rows = _scores(block, whitener, tau, point, window)
+    if memo is not None:
+        memo[block.start] = scores
     return pick(block, whitener, rows), block.X @ scores
 
 
@@ -168,12 +180,13 @@ def check(
     tau: float,
     anchor: Floats,
     window: Window,
+    memo: Memo,
     coef: Floats,
     tolerance: float,
     most: int,
 ) -> Verdict:
     """Find the rows outside the band that are not on the side that they were given."""
-    assumed, _ = _scores(block, geometry.whitener, tau, anchor, window)
+    assumed = memo[block.start] if memo else _scores(block, geometry.whitener, tau, anchor, window)[0]
     w = weights_of(block)
     loss, rows = simplex.contradictions(
         block.X, block.y, w, assumed, coef, tau, tolerance, geometry.spread

@@ -19,7 +19,7 @@ from formulaq.quantile.solver import band, direct
 from formulaq.quantile.solver.band import Picked, Subsample, Window
 from formulaq.quantile.solver.interior_point import weighted_gram
 from formulaq.quantile.solver.records import Controls, Geometry, Solution
-from formulaq.quantile.solver.simplex import Vertex, solve_program
+from formulaq.quantile.solver.simplex import Vertex, checking_tolerance, solve_program
 from formulaq.quantile.status import Status
 from formulaq.rows.block import Block
 from formulaq.rows.memory import MemoryRows
@@ -118,11 +118,12 @@ class _Search:
         self.tau, self.size = tau, size
         self.steps = 0
         self.guarded = False
+        self.memo: band.Memo = {} if isinstance(problem.rows, MemoryRows) else None
 
     def split_at(self, point: Floats) -> Task[None]:
         self.anchor = self.best = point
         self.window = self.subsample.window(point, self.geometry.jitter, self.size)
-        arguments = (self.geometry.whitener, self.tau, point, self.window)
+        arguments = (self.geometry.whitener, self.tau, point, self.window, self.memo)
         self.band, self.outside = yield from scan(band.split, *arguments, merge=band.merge_splits)
 
     def approach(self, point: Floats) -> Task[Floats]:
@@ -159,10 +160,11 @@ class _Search:
             if vertex is None:
                 break
             self.steps += vertex.pivots
-            tolerance = max(10 * vertex.tolerance, 1e-13)
-            arguments = (geometry, self.tau, self.anchor, self.window, vertex.coef, tolerance)
             verdict = yield from scan(
-                band.check, *arguments, self.size, merge=partial(band.merge_verdicts, self.size)
+                band.check,
+                *(geometry, self.tau, self.anchor, self.window, self.memo),
+                *(vertex.coef, checking_tolerance(vertex), self.size),
+                merge=partial(band.merge_verdicts, self.size),
             )
             if report:
                 report(self.tau, "simplex", self.steps, verdict.gap, vertex.coef)
@@ -194,7 +196,7 @@ class _Search:
         rows, outside, jitter = self.band, self.outside, self.geometry.jitter
         if not self.guarded:
             return self._optimum(rows, outside, start), None
-        others = np.flatnonzero(~np.isin(self.subsample.rows.ids, rows.ids))
+        others = self.subsample.rows.absent_from(rows)
         guards = self.subsample.weighted().at(others)
         outside = outside - guards.pull(self.anchor, jitter, self.tau)
         vertex = self._optimum(band.join([rows, guards]), outside, start)
@@ -208,7 +210,7 @@ class _Search:
         return solve_program(rows.program(outside), self.geometry, self.tau, start)
 
     def _admit(self, rows: Picked) -> None:
-        new = rows.at(np.flatnonzero(~np.isin(rows.ids, self.band.ids)))
+        new = rows.at(rows.absent_from(self.band))
         self.outside = self.outside - new.pull(self.anchor, self.geometry.jitter, self.tau)
         self.band = band.join([self.band, new])
 

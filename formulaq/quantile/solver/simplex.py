@@ -1,5 +1,6 @@
 """Solves a set of rows in memory to an exact vertex."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +49,11 @@ def rounding(X: Floats, y: Floats, coef: Floats, spread: float) -> Floats:
     return np.abs(y) + np.abs(coef) @ np.abs(X) + spread
 
 
+def checking_tolerance(vertex: Vertex) -> float:
+    """For rows outside the program, whose rounding may be a little worse than any inside."""
+    return max(10 * vertex.tolerance, 1e-13)
+
+
 def contradictions(
     X: Floats,
     y: Floats,
@@ -69,14 +75,16 @@ def contradictions(
 
 
 def solve_program(program: Program, geometry: Geometry, tau: float, start: Floats) -> Vertex | None:
-    """The optimal vertex, or None if these rows do not bound the problem.
+    """The optimal vertex, or None if these rows do not bound the problem."""
+    return settle(Tableau(program, geometry, tau, start))
 
-    Pivots run on a perturbed response, which has no ties to cycle on. The vertex is then formed
-    from the true response, and the perturbation shrinks until the two agree in every sign.
-    """
+
+def settle(tableau: "Tableau") -> Vertex | None:
+    """Pivots run on a perturbed response, which has no ties to cycle on. The vertex is then formed
+    from the true response, and the perturbation shrinks until the two agree in every sign."""
+    program, geometry, tau = tableau.program, tableau.geometry, tableau.tau
     X, y, w = program.X, program.y, program.w
     jitter, tolerance = geometry.jitter, _FIRST_TOLERANCE
-    tableau = _Tableau(program, geometry, tau, y + jitter * program.noise - start @ X)
     point = None
     try:
         for _ in range(6):
@@ -85,16 +93,17 @@ def solve_program(program: Program, geometry: Geometry, tau: float, start: Float
             basis = tableau.basis
             sides = np.empty((len(basis), 2))
             sides[:, 0], sides[:, 1] = y[basis], program.noise[basis]
-            coef, drift = np.linalg.solve(X.T[basis], sides).T.copy()
+            coef, drift = np.linalg.solve(X.take(basis, axis=1).T, sides).T.copy()
             point = coef + jitter * drift if point is None else point
             loss, wrong = contradictions(
                 X, y, w, tableau.side, coef, tau, tolerance, geometry.spread
             )
-            if len(wrong) or tableau.flat.any():
+            flat = np.count_nonzero(tableau.flat)
+            if len(wrong) or flat:
                 r = y - coef @ X
                 r[np.abs(r) <= 30 * tolerance * rounding(X, y, coef, geometry.spread)] = 0.0
             if not len(wrong):
-                unique = not (tableau.flat.any() and tableau.can_slide(r == 0))
+                unique = not (flat and tableau.can_slide(r == 0))
                 side, pivots = tableau.side, tableau.pivots
                 return Vertex(coef, point, basis, side, loss, pivots, unique, tolerance)
             jitter, tolerance = jitter * 1e-3, min(tolerance * 30, 1e-11)
@@ -104,18 +113,32 @@ def solve_program(program: Program, geometry: Geometry, tau: float, start: Float
     return None
 
 
-class _Tableau:
+class Tableau:
     """The state of the pivots, in whitened coordinates."""
 
-    def __init__(self, program: Program, geometry: Geometry, tau: float, r: Floats) -> None:
-        k, m = program.X.shape
-        self.geometry, self.tau, self.w = geometry, tau, program.w
+    def __init__(self, program: Program, geometry: Geometry, tau: float, start: Floats) -> None:
+        k = len(program.X)
+        self.geometry, self.tau = geometry, tau
         self.Z = geometry.whitener.T @ program.X
-        self.outside = program.outside @ geometry.whitener
-        self.basis, self.edges, self.flat = np.full(k, -1), np.eye(k), np.zeros(k)
-        self.r, self.side = r, np.copysign(1.0, r)
+        self.basis, self.edges = np.array([-1] * k, dtype=np.intp), np.eye(k)
+        self.r = program.y + geometry.jitter * program.noise - start @ program.X
+        self.side = np.copysign(1.0, self.r)
+        self._begin(program)
+
+    def _begin(self, program: Program) -> None:
+        k, m = self.Z.shape
+        self.program, self.w = program, program.w
+        self.outside = program.outside @ self.geometry.whitener
         self.work, self.rows = np.empty((5, max(m, k))), np.empty(m + 1, dtype=np.intp)
-        self.pivots = 0
+        self.flat, self.pivots = np.zeros(k), 0
+
+    def reweighted(self, w: Floats, outside: Floats) -> "Tableau":
+        """A copy at the same vertex, for the same rows under other weights."""
+        other, own = copy.copy(self), self.program
+        other.basis, other.edges = self.basis.copy(), self.edges.copy()
+        other.r, other.side = self.r.copy(), self.side.copy()
+        other._begin(Program(own.X, own.y, w, own.noise, outside))
+        return other
 
     def restart(self, r: Floats) -> None:
         self.r, self.side = r, np.copysign(1.0, r)
@@ -137,7 +160,7 @@ class _Tableau:
             if count == 0:
                 return True
             if outcome == pivot_kernel.OPTIMAL or (most > k and self.basis.min() >= 0):
-                self.edges = np.linalg.inv(self.Z[:, self.basis])
+                self.edges = np.linalg.inv(self.Z.take(self.basis, axis=1))
         return False
 
     def can_slide(self, on_plane: Floats) -> bool:

@@ -1,0 +1,1 @@
+"""Robust location and covariance: api -> weight functions -> solver -> inference -> results."""

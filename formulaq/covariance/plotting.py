@@ -1,0 +1,76 @@
+"""Computes what the plots of a robust covariance show."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from formulaq import _checks
+from formulaq._distributions import chi2_above
+from formulaq._types import Floats
+from formulaq.covariance.sums import Ellipsoid
+from formulaq.errors import ArgumentError
+from formulaq.formula.source import in_memory
+from formulaq.report import covariance_plots
+
+
+def plot(
+    result: Any, kind: str, columns: Sequence[str] | None, alpha: float, labels: int, ax: Any
+) -> Any:
+    _checks.choice("kind", kind, ("distances", "ellipses", "qq"))
+    if columns is not None and kind != "ellipses":
+        raise ArgumentError("columns applies only to kind='ellipses'.")
+    X = in_memory(result._state.source, "plot()").matrix.columns
+    robust = result.distances.rename("robust distance")
+    outlying = result.outliers(alpha).to_numpy()
+    order = np.argsort(-robust.to_numpy())
+    named = order[: min(_checks.integer("labels", labels, 0), outlying.sum())]
+    if kind == "ellipses":
+        names = result.location.index.tolist()
+        pair = names[:2] if columns is None else [str(name) for name in columns]
+        if len(set(pair)) != 2 or len(pair) != 2 or not set(pair) <= set(names):
+            raise ArgumentError(f"columns must name two of {_checks.listing(names, 12)}.")
+        x, y = (pd.Series(X[names.index(name)], robust.index, name=name) for name in pair)
+        ax = covariance_plots.points(x, y, outlying, named, ax)
+        estimates = ((result.location, result.cov), (result.classical_location, result.classical_cov))
+        outlines = [_outline(centre[pair], cov.loc[pair, pair], alpha) for centre, cov in estimates]
+        covariance_plots.ellipses(ax, outlines[0], outlines[1], 1 - alpha)
+        return ax
+    if kind == "qq":
+        across, name = _expected_distances(order, len(X)), f"root of chi-square({len(X)}) quantile"
+    else:
+        across, name = _classical_distances(result, X), "classical distance"
+    ax = covariance_plots.points(pd.Series(across, robust.index, name=name), robust, outlying, named, ax)
+    covariance_plots.distance_guides(ax, result._state.cutoff(alpha), vertical=kind == "distances")
+    return ax
+
+
+def _root(cov: Floats) -> tuple[Floats, Floats, Floats]:
+    """Scales, axes and lengths. An outlier can make a classical covariance singular to rounding."""
+    scales = np.sqrt(np.diag(cov))
+    values, axes = np.linalg.eigh(cov / np.outer(scales, scales))
+    return scales, axes, np.sqrt(np.maximum(values, 1e-16))
+
+
+def _outline(centre: pd.Series, cov: pd.DataFrame, alpha: float) -> Floats:
+    angles = np.linspace(0, 2 * np.pi, 200)
+    circle = np.sqrt(chi2_above(alpha, 2)) * np.array([np.cos(angles), np.sin(angles)])
+    scales, axes, lengths = _root(cov.to_numpy())
+    return centre.to_numpy()[:, None] + (scales[:, None] * axes * lengths) @ circle
+
+
+def _classical_distances(result: Any, X: Floats) -> Floats:
+    scales, axes, lengths = _root(result.classical_cov.to_numpy())
+    centre = result.classical_location.to_numpy()
+    return Ellipsoid(centre, np.zeros(len(X)), (axes / lengths).T / scales).distances(X)
+
+
+def _expected_distances(farthest_first: Any, m: int) -> Floats:
+    n = len(farthest_first)
+    # The quantile function is slow, so it is taken at fewer ranks, dense at both ends.
+    ends = np.geomspace(1, n, 500).round() - 1
+    ranks = np.unique(np.concatenate([ends, n - 1 - ends]))
+    expected = np.empty(n)
+    expected[farthest_first] = np.interp(np.arange(n), ranks, np.sqrt(chi2_above((ranks + 0.5) / n, m)))
+    return expected

@@ -1,0 +1,170 @@
+"""Solves the estimating equations by Huber's bounded iteration or by the fixed point."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from formulaq._types import Floats
+from formulaq.covariance.options import CovarianceOptions
+from formulaq.covariance.sums import Ellipsoid, Sums, merge_sums, sums
+from formulaq.covariance.weights import Equations
+from formulaq.errors import DataError
+from formulaq.rows.passes import Rows, scan
+
+# An axis this much shorter than its columns' spread has collapsed on to tied rows.
+_COLLAPSE = 1e12
+# On few rows the plain iteration is cheap; it is accelerated only if it proves slow.
+_PLAIN_STEPS = 30
+_MANY_ROWS = 2000
+_MEMORY = 6
+
+
+class Collapsed(Exception):
+    """The ellipsoid shrinks without end, so the equations have no solution."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    ellipsoid: Ellipsoid
+    n_iter: int
+    converged: bool
+    shrinking: bool  # it had not converged, and was still getting flatter
+
+
+def iterate(
+    rows: Rows,
+    equations: Equations,
+    start: Ellipsoid,
+    scales: Floats,
+    options: CovarianceOptions,
+    report: Callable[[int, float, Ellipsoid], None] | None = None,
+) -> Outcome:
+    """`scales` are the columns' spreads, against which the location's change is measured."""
+    current, mixer, m = start, _Anderson(), len(scales)
+    size = _log_size(start.A)
+    # From a diagonal start, Huber's steps overshoot on correlated columns.
+    warming_up = options.start_a is None
+    deltas: list[float] = []
+    flatness: list[float] = []
+    for iteration in range(1, options.max_iter + 1):
+        found: Sums = rows.run(scan(sums, current, equations, merge=merge_sums))
+        _require_weight(found, current, scales)
+        imbalance = np.abs(found.scatter * (m / found.scatter.trace()) - np.eye(m)).max()
+        warming_up = warming_up and imbalance > 0.1
+        stalled = len(deltas) > 60 and min(deltas[-20:]) > 0.5 * min(deltas[:-20])
+        step = None if warming_up or stalled else _hubers_step(found, equations, options)
+        S, shift = step or _fixed_point_step(found, equations, size - _log_size(current.A))
+        move = np.linalg.solve(current.A, shift)
+        new = replace(current, offset=current.offset + move, A=current.A + S @ current.A)
+        changes = [np.abs(S).max(), np.abs(move / scales).max()]
+        # A row at the centre can hold the step back though the equation is far from solved.
+        changes.append(np.abs(found.pull).max() / found.wr)
+        delta = float(max(*changes, found.weight_change if iteration > 1 else 0.0))
+        deltas.append(delta)
+        flatness.append(float(np.abs(new.A * scales).max()))
+        if report:
+            report(iteration, delta, new)
+        if delta < options.tol:
+            return Outcome(new, iteration, True, False)
+        if flatness[-1] > _COLLAPSE and flatness[-1] > flatness[0]:
+            raise Collapsed
+        if iteration < options.max_iter and (rows.n >= _MANY_ROWS or iteration > _PLAIN_STEPS):
+            new = mixer.mixed(current, new, max(changes))
+        current = new
+    shrinking = len(flatness) > 50 and flatness[-1] > 1.5 * flatness[len(flatness) // 2]
+    return Outcome(current, options.max_iter, False, shrinking)
+
+
+def _log_size(A: Floats) -> float:
+    return float(np.log(np.abs(A.diagonal())).mean())
+
+
+def _require_weight(found: Sums, current: Ellipsoid, scales: Floats) -> None:
+    if not np.isfinite(found.scatter).all():
+        raise DataError("The distances overflow: a value is beyond 1e150 times its column's spread.")
+    if found.w > 0 and found.wr > 0 and found.scatter.trace() > 0:
+        return
+    if found.u > 0 and found.w > 0:
+        raise Collapsed
+    raise DataError(
+        f"The function {'u' if found.w > 0 else 'w'} gives every row zero weight, so no step can "
+        "be taken. Make the weights less strict, or start nearer the data or from a smaller "
+        "start_a."
+    )
+
+
+def _hubers_step(
+    found: Sums, equations: Equations, options: CovarianceOptions
+) -> tuple[Floats, Floats] | None:
+    """Newton's step for elliptical data, bounded. None where a slope D is missing or zero."""
+    if equations.du is None or equations.size not in ("n", "weights"):
+        return None
+    m, by_weights = len(found.pull), equations.size == "weights"
+    mean_square = found.scatter.trace() / m
+    D1 = found.w + found.dw_r / m
+    D2 = found.du_r3 / m + 2 * mean_square - (found.du_r if by_weights else 0.0)
+    D3 = mean_square + found.du_r3 / (m * (m + 2))
+    D4 = mean_square - (found.u if by_weights else found.n)
+    if not min(D1 / found.w, D2 / mean_square, D3 / mean_square) > 1e-6:
+        return None
+    S = -np.clip(np.tril(found.scatter, -1) / D3, -options.bl, options.bl)
+    diagonal = (found.scatter.diagonal() - mean_square) / (2 * D3) + D4 / D2
+    # At -1 the step would make A singular.
+    np.fill_diagonal(S, -np.clip(diagonal, -options.bd, min(options.bd, 0.99)))
+    return S, found.pull / D1
+
+
+def _fixed_point_step(found: Sums, equations: Equations, drift: float) -> tuple[Floats, Floats]:
+    """`drift` is how far the log of A's size has strayed from where it started."""
+    m = len(found.pull)
+    divisor = found.u if equations.size == "weights" else found.n
+    scatter = found.scatter / divisor
+    try:
+        factor = np.linalg.cholesky(scatter)
+    except np.linalg.LinAlgError:  # singular to rounding: take part of the step
+        factor = np.linalg.cholesky(scatter + 1e-10 * scatter.trace() * np.eye(m))
+    step = np.tril(np.linalg.inv(factor))
+    if equations.size == "S":
+        step *= math.exp(-_log_size(step)) * math.sqrt(0.5 * found.n / found.loss)
+    elif equations.size in ("median", "held"):
+        step *= math.exp(drift - _log_size(step))
+    return step - np.eye(m), found.pull / found.w
+
+
+class _Anderson:
+    """Extrapolates from the last few steps. It starts afresh whenever that does not help."""
+
+    def __init__(self) -> None:
+        self.history: list[tuple[Floats, Floats]] = []
+        self.best = math.inf
+        self.fallback: Ellipsoid | None = None
+
+    def mixed(self, current: Ellipsoid, new: Ellipsoid, change: float) -> Ellipsoid:
+        fallback, self.fallback = self.fallback, None
+        if change > min(0.3, 2 * self.best):
+            self.history, self.best = [], math.inf
+            return fallback or new
+        self.best = min(self.best, change)
+        if not self.history:
+            self.frame, self.inverse = current.A, np.tril(np.linalg.inv(current.A))
+        after = self._vector(new)
+        self.history = [*self.history[-_MEMORY:], (after, after - self._vector(current))]
+        if len(self.history) < 2:
+            return new
+        points, residuals = (np.array(column) for column in zip(*self.history))
+        shares = np.linalg.lstsq(np.diff(residuals, axis=0).T, residuals[-1], rcond=1e-10)[0]
+        leap = -shares @ np.diff(points, axis=0)
+        leap *= min(1.0, 0.3 / max(np.abs(leap).max(), 1e-300))
+        m = len(new.A)
+        A = new.A + leap[m:].reshape(m, m) @ self.frame
+        if np.any(A.diagonal() / new.A.diagonal() < 0.5):
+            self.history = []
+            return new
+        self.fallback = new
+        return replace(new, offset=new.offset + self.inverse @ leap[:m], A=A)
+
+    def _vector(self, ellipsoid: Ellipsoid) -> Floats:
+        """In standardised units, so that the extrapolation follows any change of the data's."""
+        return np.concatenate([self.frame @ ellipsoid.offset, (ellipsoid.A @ self.inverse).ravel()])

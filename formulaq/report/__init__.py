@@ -1,0 +1,1 @@
+"""Tables, plots and adapters. This layer reads results and computes nothing."""

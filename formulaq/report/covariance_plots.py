@@ -1,0 +1,36 @@
+"""Draws the plots of a robust covariance."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from formulaq._types import Bools, Floats, Ints
+from formulaq.report import canvas
+from formulaq.report.canvas import CLASSICAL, ROBUST, literal
+
+
+def points(x: pd.Series, y: pd.Series, outlying: Bools, named: Ints, ax: Any) -> Any:
+    """The rows, with the outliers marked and those at `named` labelled by their index."""
+    ax, across, up = canvas.one_axes(ax), x.to_numpy(), y.to_numpy()
+    canvas.scatter(ax, across[~outlying], up[~outlying])
+    canvas.scatter(ax, across[outlying], up[outlying], CLASSICAL)
+    ax.set(xlabel=literal(x.name), ylabel=literal(y.name))
+    ax.margins(0.08)
+    canvas.name_points(ax, across[named], up[named], x.index[named])
+    return ax
+
+
+def distance_guides(ax: Any, cutoff: float, vertical: bool) -> None:
+    ax.axline((0, 0), slope=1, color="0.6", lw=0.8)
+    ax.axhline(cutoff, color=ROBUST, ls="--", lw=1, label="outlier cutoff")
+    if vertical:
+        ax.axvline(cutoff, color=ROBUST, ls="--", lw=1)
+    ax.legend(fontsize=8, loc="upper left")
+
+
+def ellipses(ax: Any, robust: Floats, classical: Floats, level: float) -> None:
+    """Each outline is 2 x points."""
+    ax.plot(*np.asarray(robust), color=ROBUST, lw=1.8, label="robust")
+    ax.plot(*np.asarray(classical), color="0.25", ls="--", lw=1.2, label="classical")
+    ax.legend(title=f"{100 * level:g}% tolerance", fontsize=8, title_fontsize=8, loc="upper left")
