@@ -64,18 +64,29 @@ def robust_cov(
         A `CovarianceOptions`.
     """
     if unknown:
-        _checks.refuse_unknown("robust_cov", unknown, inspect.signature(robust_cov).parameters, _ELSEWHERE)
-    family = method if isinstance(method, Family) else NAMED[_checks.choice("method", method, [*NAMED])]()
+        _checks.refuse_unknown(
+            "robust_cov", unknown, inspect.signature(robust_cov).parameters, _ELSEWHERE
+        )
+    family = (
+        method
+        if isinstance(method, Family)
+        else NAMED[_checks.choice("method", method, [*NAMED])]()
+    )
     _checks.choice("divisor", divisor, ("n", "weights"))
     _checks.choice("missing", missing, ("drop", "raise"))
-    alpha, progress = _checks.number("alpha", alpha, 0, 1), _checks.optional_flag("progress", progress)
+    alpha, progress = (
+        _checks.number("alpha", alpha, 0, 1),
+        _checks.optional_flag("progress", progress),
+    )
     if isinstance(correction, str):
         _checks.choice("correction (if not a number)", correction, ("normal", "none"))
     else:
         _checks.number("correction", correction)
     options = CovarianceOptions() if options is None else options
     if not isinstance(options, CovarianceOptions):
-        raise ArgumentTypeError(f"options must be a CovarianceOptions, not {type(options).__name__}.")
+        raise ArgumentTypeError(
+            f"options must be a CovarianceOptions, not {type(options).__name__}."
+        )
     if isinstance(data, str):
         raise ArgumentTypeError("robust_cov() takes the data first: robust_cov(data, formula).")
     if not frames.is_dask(data):
@@ -87,7 +98,9 @@ def robust_cov(
 
     with own_threads(n_jobs):
         written = "~ ." if formula is None else formula
-        blueprint, source = open_source(written, data, caller_namespace(), request, missing, progress)
+        blueprint, source = open_source(
+            written, data, caller_namespace(), request, missing, progress
+        )
         names, tally = blueprint.recipe.names, blueprint.tally
         _require_rows(min(tally.positive, tally.weight), len(names), family)
         equations = family.equations(len(names), divisor)
@@ -108,6 +121,7 @@ def robust_cov(
         consistent=correction == "normal" or self_scaled,
         n_iter=outcome.n_iter,
         converged=outcome.converged,
+        absorbed=outcome.absorbed if options.start_a is None else 0.0,
         left_out=left_out,
         has_formula=formula is not None,
         alpha=alpha,
@@ -115,6 +129,8 @@ def robust_cov(
         stages=(fitting.Stage(outcome.ellipsoid, equations), first),
     )
     for doubt in blueprint.doubts:
+        errors.warn(doubt, errors.DataWarning)
+    for doubt in description.hidden_cluster(state):
         errors.warn(doubt, errors.DataWarning)
     if not outcome.converged:
         errors.warn(description.not_converged(state), errors.ConvergenceWarning)
@@ -139,7 +155,9 @@ def _numeric_columns(data: Any, weights: Any) -> tuple[tuple[str, ...], list[str
     if not numeric:
         joined = [name for name in left_out if ";" in name or "\t" in name]
         advice = " If the file is not comma-separated, give read_csv its sep=." if joined else ""
-        raise DataError(f"The data have no numeric column: {_checks.listing(map(repr, left_out))}.{advice}")
+        raise DataError(
+            f"The data have no numeric column: {_checks.listing(map(repr, left_out))}.{advice}"
+        )
     return tuple(numeric), left_out
 
 

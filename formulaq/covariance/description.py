@@ -34,6 +34,15 @@ def not_converged(state: CovarianceState) -> str:
     )
 
 
+def hidden_cluster(state: CovarianceState) -> list[str]:
+    if state.absorbed < 0.1 or state.absorbed * state.n < 10:
+        return []
+    return [
+        f"About {state.absorbed:.0%} of the rows stand apart from the rest, yet near enough to draw "
+        "the estimate in, so they are not flagged. The data may be skewed or hold two groups."
+    ]
+
+
 def notes(state: CovarianceState) -> list[str]:
     m = len(state.ellipsoid.A)
     breakdown = {
@@ -45,7 +54,7 @@ def notes(state: CovarianceState) -> list[str]:
         "outliers, 1/(m + 1); under others the estimate depends on the start. method='mm' bears "
         "up to 50%.",
     }
-    lines = [*state.blueprint.doubts, breakdown[state.kind]]
+    lines = [*state.blueprint.doubts, *hidden_cluster(state), breakdown[state.kind]]
     if not state.converged:
         lines.insert(0, not_converged(state))
     if state.left_out:

@@ -50,13 +50,18 @@ def estimate(
         run = partial(_run, rows, seen, names, options)
         if not isinstance(family, MM):
             outcome = run(equations, start, 0)
-            return (_sized_by_median(rows, outcome) if equations.size == "median" else outcome), None
+            return (
+                _sized_by_median(rows, outcome) if equations.size == "median" else outcome
+            ), None
         s_equations = family.s_equations(len(names))
         first = run(s_equations, start, 0)
         second = run(equations, first.ellipsoid, first.n_iter)
         outcome = replace(
-            second, n_iter=first.n_iter + second.n_iter, converged=first.converged and second.converged
+            second,
+            n_iter=first.n_iter + second.n_iter,
+            converged=first.converged and second.converged,
         )
+        outcome = replace(outcome, absorbed=_absorbed(seen.sample, start, outcome.ellipsoid))
         return outcome, Stage(first.ellipsoid, s_equations)
     except Collapsed:
         raise ties_error(seen.sample, names) from None
@@ -79,13 +84,25 @@ def _run(
 
     def report(iteration: int, delta: float, ellipsoid: Ellipsoid) -> None:
         if listener := options.listener(iteration + steps_before):
-            location, A = pd.Series(ellipsoid.location, names), pd.DataFrame(ellipsoid.A, names, names)
+            location, A = (
+                pd.Series(ellipsoid.location, names),
+                pd.DataFrame(ellipsoid.A, names, names),
+            )
             listener(CovarianceRecord(iteration + steps_before, delta, location, A))
 
     outcome = iterate(rows, equations, start, seen.scales, options, report)
     if outcome.shrinking:
         raise Collapsed
     return outcome
+
+
+def _absorbed(sample: Block, start: Ellipsoid, final: Ellipsoid) -> float:
+    """Bisquare weights reach far, so a cluster at a moderate distance draws them in."""
+    m, n = len(sample.X), sample.weights.sum()
+    # The start rests on half of the rows, and with few of them the others look farther out.
+    apart = start.distances(sample.X) ** 2 > chi2_above(1e-4, m) * (1 + 4 * m / n) ** 2
+    flagged = final.distances(sample.X) ** 2 > chi2_above(0.025, m)
+    return float(sample.weights @ (apart & ~flagged) / n)
 
 
 def _distances(ellipsoid: Ellipsoid, block: Block) -> Floats:
@@ -114,7 +131,9 @@ def _given_start(options: CovarianceOptions, names: list[str]) -> tuple[Any, Any
         A = _checks.finite_array("start_a", A)
         A = np.diag(A) if A.ndim == 1 else A
         if A.shape != (m, m) or np.triu(A, 1).any():
-            raise ArgumentError(f"start_a must be a lower triangular {m} x {m} matrix or its diagonal.")
+            raise ArgumentError(
+                f"start_a must be a lower triangular {m} x {m} matrix or its diagonal."
+            )
         if not A.diagonal().all():
             name = names[int(np.argmin(np.abs(A.diagonal())))]
             raise ArgumentError(

@@ -98,7 +98,10 @@ def _terms(block: Block, n: float, final: Stage, first: Stage | None, width: int
             apart = 6 * (own / radius) ** 2 * first.equations.u(own)
         elif equations.size == "median":
             excess, h = r - math.sqrt(chi2_above(0.5, m)), 0.6 * n**-0.2
-            s, ds = (excess > 0) - 0.5, np.exp(-0.5 * (excess / h) ** 2) / (h * math.sqrt(2 * math.pi))
+            s, ds = (
+                (excess > 0) - 0.5,
+                np.exp(-0.5 * (excess / h) ** 2) / (h * math.sqrt(2 * math.pi)),
+            )
         else:
             s, ds = (s - u, ds - du) if equations.size == "weights" else (s - 1, ds)
         yield count, Z, r, u, du, w, dw, s, ds, apart

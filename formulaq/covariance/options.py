@@ -21,7 +21,9 @@ class CovarianceRecord:
     def __str__(self) -> str:
         table = self.a.to_string(float_format="{:.6g}".format)
         location = " ".join(f"{value:.6g}" for value in self.location)
-        return f"iteration {self.iteration}  delta {self.delta:.3e}\nlocation {location}\nA\n{table}"
+        return (
+            f"iteration {self.iteration}  delta {self.delta:.3e}\nlocation {location}\nA\n{table}"
+        )
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ _ROWS = 1500
 _DIRECTIONS = 100
 # Rows beyond this many deviations in a column would swamp the others in floating point.
 _GROSS = 1e5
+_FAR = 2.5
 
 
 def robust_start(block: Block, medians: Floats, scales: Floats) -> Ellipsoid:
@@ -34,13 +35,31 @@ def robust_start(block: Block, medians: Floats, scales: Floats) -> Ellipsoid:
     X = X[:, order[np.searchsorted(np.cumsum(counts[order]), marks)]]
 
     half = min((size + m + 1) // 2, size)
-    outlyingness, ellipsoid = np.zeros(size), _fitted(X)
+    core = _without_lone_clusters(X, half)
+    outlyingness, ellipsoid = np.zeros(core.shape[1]), _fitted(core)
     for _ in range(2):  # the second look, from the better half, finds what the first one masked
-        Z = ellipsoid.standardized(X)
-        outlyingness = np.maximum(outlyingness, _deviations(_telling_directions(Z) @ Z).max(axis=0))
-        ellipsoid = _fitted(X[:, np.argsort(outlyingness, kind="stable")[:half]])
-    median = np.median(ellipsoid.distances(X))
+        outlyingness = np.maximum(outlyingness, _deviations(_projections(core, ellipsoid)))
+        ellipsoid = _fitted(core[:, np.argsort(outlyingness, kind="stable")[:half]])
+    median = np.median(ellipsoid.distances(core))
     return Ellipsoid(medians, ellipsoid.offset, ellipsoid.A * np.sqrt(chi2_above(0.5, m)) / median)
+
+
+def _without_lone_clusters(X: Floats, half: int) -> Floats:
+    """Leave out rows that lie far out by the measure of the shorter tail. A large, tight cluster
+    shrinks the median deviation in other directions, so that by that measure the good rows would
+    look the worse."""
+    for _ in range(3):
+        projections = _projections(X, _fitted(X))
+        low, middle, high = np.quantile(projections, [0.05, 0.5, 0.95], axis=1, keepdims=True)
+        deviations = np.abs(projections - middle)
+        scales = np.maximum(np.minimum(middle - low, high - middle), _spread(deviations))
+        # Along the one direction that sets a good share of the rows farthest apart.
+        deviations /= scales
+        far = deviations[np.quantile(deviations, 0.88, axis=1).argmax()] > _FAR
+        if far.sum() < 0.1 * len(far) or len(far) - far.sum() < half:
+            break
+        X = X[:, ~far]
+    return X
 
 
 def _fitted(X: Floats, counts: Floats | None = None) -> Ellipsoid:
@@ -58,8 +77,9 @@ def _unit(directions: Floats) -> Floats:
     return directions / np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
 
 
-def _telling_directions(Z: Floats) -> Floats:
-    """Towards some rows, then turned to greater skewness, then to the best split in two."""
+def _projections(X: Floats, ellipsoid: Ellipsoid) -> Floats:
+    """On directions towards some rows, turned to greater skewness, and to the best split in two."""
+    Z = ellipsoid.standardized(X)
     towards = _unit(Z[:, :: -max(Z.shape[1] // _DIRECTIONS, 1)].T)
     skewed = towards
     for _ in range(4):
@@ -73,9 +93,13 @@ def _telling_directions(Z: Floats) -> Floats:
         far, near = far / np.maximum(count, 1), (totals - far) / np.maximum(n - count, 1)
         split = _unit(far - near)
         cut = np.sum(split * (far + near), axis=1, keepdims=True) / 2
-    return np.vstack([towards, skewed, split])
+    return np.vstack([towards, skewed, split]) @ Z
+
+
+def _spread(deviations: Floats) -> Floats:
+    return np.maximum(np.median(deviations, axis=1, keepdims=True), 1e-12)
 
 
 def _deviations(projections: Floats) -> Floats:
     deviations = np.abs(projections - np.median(projections, axis=1, keepdims=True))
-    return deviations / np.maximum(np.median(deviations, axis=1, keepdims=True), 1e-12)
+    return np.max(deviations / _spread(deviations), axis=0)

@@ -33,7 +33,10 @@ def plot(
             raise ArgumentError(f"columns must name two of {_checks.listing(names, 12)}.")
         x, y = (pd.Series(X[names.index(name)], robust.index, name=name) for name in pair)
         ax = covariance_plots.points(x, y, outlying, named, ax)
-        estimates = ((result.location, result.cov), (result.classical_location, result.classical_cov))
+        estimates = (
+            (result.location, result.cov),
+            (result.classical_location, result.classical_cov),
+        )
         outlines = [_outline(centre[pair], cov.loc[pair, pair], alpha) for centre, cov in estimates]
         covariance_plots.ellipses(ax, outlines[0], outlines[1], 1 - alpha)
         return ax
@@ -41,7 +44,9 @@ def plot(
         across, name = _expected_distances(order, len(X)), f"root of chi-square({len(X)}) quantile"
     else:
         across, name = _classical_distances(result, X), "classical distance"
-    ax = covariance_plots.points(pd.Series(across, robust.index, name=name), robust, outlying, named, ax)
+    ax = covariance_plots.points(
+        pd.Series(across, robust.index, name=name), robust, outlying, named, ax
+    )
     covariance_plots.distance_guides(ax, result._state.cutoff(alpha), vertical=kind == "distances")
     return ax
 
@@ -72,5 +77,7 @@ def _expected_distances(farthest_first: Any, m: int) -> Floats:
     ends = np.geomspace(1, n, 500).round() - 1
     ranks = np.unique(np.concatenate([ends, n - 1 - ends]))
     expected = np.empty(n)
-    expected[farthest_first] = np.interp(np.arange(n), ranks, np.sqrt(chi2_above((ranks + 0.5) / n, m)))
+    expected[farthest_first] = np.interp(
+        np.arange(n), ranks, np.sqrt(chi2_above((ranks + 0.5) / n, m))
+    )
     return expected

@@ -140,7 +140,11 @@ class RobustCovariance:
     @property
     def robust_weights(self) -> Any:
         """u at the length of each row's z."""
-        ellipsoid, stages, stored = self._state.ellipsoid, self._state.stages, self._state.stored_weights
+        ellipsoid, stages, stored = (
+            self._state.ellipsoid,
+            self._state.stages,
+            self._state.stored_weights,
+        )
 
         def weights(X: Floats) -> Any:
             return stored if stages is None else stages[0].equations.u(ellipsoid.distances(X))
@@ -156,7 +160,9 @@ class RobustCovariance:
         """The distances of new rows under `cov`, NaN where a row is incomplete."""
         names = self._state.blueprint.recipe.names
         if new is None:
-            raise ArgumentTypeError("mahalanobis() needs new rows; `distances` has the fitted ones.")
+            raise ArgumentTypeError(
+                "mahalanobis() needs new rows; `distances` has the fitted ones."
+            )
         if isinstance(new, pd.Series) and set(names) <= set(map(str, new.index)):
             new = new.to_frame().T.infer_objects()
         elif isinstance(new, np.ndarray | list | tuple) and not self._state.has_formula:
@@ -183,8 +189,15 @@ class RobustCovariance:
                 if of == "corr":
                     limits = np.tanh(np.arctanh(value) + reach / (1 - value**2))
                 else:
-                    limits = np.where((j == k)[:, None], value * np.exp(reach / value), value + reach)
-        columns = {"estimate": estimate, "std_error": error, "lower": limits[:, 0], "upper": limits[:, 1]}
+                    limits = np.where(
+                        (j == k)[:, None], value * np.exp(reach / value), value + reach
+                    )
+        columns = {
+            "estimate": estimate,
+            "std_error": error,
+            "lower": limits[:, 0],
+            "upper": limits[:, 1],
+        }
         return pd.DataFrame(columns, index)
 
     def conf_int(self, alpha: float | None = None, of: str = "location") -> pd.DataFrame:
@@ -196,7 +209,9 @@ class RobustCovariance:
         """A row for each location, covariance and correlation."""
         tables = [self._table(of, alpha) for of in _PARAMETERS]
         tables[0] = tables[0].rename_axis("variable")
-        labelled = [t.reset_index().assign(parameter=of) for of, t in zip(_PARAMETERS, tables) if len(t)]
+        labelled = [
+            t.reset_index().assign(parameter=of) for of, t in zip(_PARAMETERS, tables) if len(t)
+        ]
         columns = ["parameter", "variable", "other", *tables[0].columns]
         return pd.concat(labelled, ignore_index=True)[columns]
 
@@ -228,7 +243,9 @@ class RobustCovariance:
     def __repr__(self) -> str:
         state = self._state
         doubt = "" if state.converged else ", NOT converged"
-        head = f"<RobustCovariance {state.method}, n={self.nobs:,}, {len(self._names)} columns{doubt}>"
+        head = (
+            f"<RobustCovariance {state.method}, n={self.nobs:,}, {len(self._names)} columns{doubt}>"
+        )
         table = pd.DataFrame({"location": self.location, "sd": np.sqrt(np.diag(self.cov))})
         return f"{head}\n{table.to_string(max_rows=12)}"
 

@@ -97,7 +97,9 @@ def ties_error(sample: Block, names: list[str]) -> DataError:
         cause = f"{identical:.0%} of the rows are identical ({listing(f'{v:g}' for v in row)})"
     elif most > 0.3:
         worst = [entry for entry in tied if entry[2] > 0.8 * most]
-        cause = listing(f"{name} is tied at {v:g} in {share:.0%} of rows" for name, v, share in worst)
+        cause = listing(
+            f"{name} is tied at {v:g} in {share:.0%} of rows" for name, v, share in worst
+        )
     else:
         cause = "too many rows are tied to one line or plane, or the weights ignore too many"
     return DataError(

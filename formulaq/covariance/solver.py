@@ -31,6 +31,7 @@ class Outcome:
     n_iter: int
     converged: bool
     shrinking: bool  # it had not converged, and was still getting flatter
+    absorbed: float = 0.0  # for MM, the share of rows that the start set apart and this did not
 
 
 def iterate(
@@ -83,7 +84,9 @@ def _log_size(A: Floats) -> float:
 
 def _require_weight(found: Sums, current: Ellipsoid, scales: Floats) -> None:
     if not np.isfinite(found.scatter).all():
-        raise DataError("The distances overflow: a value is beyond 1e150 times its column's spread.")
+        raise DataError(
+            "The distances overflow: a value is beyond 1e150 times its column's spread."
+        )
     if found.w > 0 and found.wr > 0 and found.scatter.trace() > 0:
         return
     if found.u > 0 and found.w > 0:
@@ -134,17 +137,22 @@ def _fixed_point_step(found: Sums, equations: Equations, drift: float) -> tuple[
 
 
 class _Anderson:
-    """Extrapolates from the last few steps. It starts afresh whenever that does not help."""
+    """Extrapolates from the last few steps. When that does not help, as near a saddle, it gives
+    way to plain steps for twice as long each time."""
 
     def __init__(self) -> None:
         self.history: list[tuple[Floats, Floats]] = []
         self.best = math.inf
         self.fallback: Ellipsoid | None = None
+        self.idle, self.pause, self.next_pause = 0, 0, 2
 
     def mixed(self, current: Ellipsoid, new: Ellipsoid, change: float) -> Ellipsoid:
         fallback, self.fallback = self.fallback, None
-        if change > min(0.3, 2 * self.best):
-            self.history, self.best = [], math.inf
+        self.idle = 0 if change < 0.9 * self.best else self.idle + 1
+        if self.pause or change > min(0.3, 2 * self.best) or self.idle > _MEMORY:
+            if fallback is not None:
+                self.pause = self.next_pause = 2 * self.next_pause
+            self.history, self.best, self.pause = [], math.inf, max(self.pause - 1, 0)
             return fallback or new
         self.best = min(self.best, change)
         if not self.history:

@@ -38,6 +38,7 @@ class CovarianceState:
     consistent: bool
     n_iter: int
     converged: bool
+    absorbed: float
     left_out: list[str]
     has_formula: bool
     alpha: float

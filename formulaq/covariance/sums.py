@@ -69,9 +69,9 @@ def sums(block: Block, ellipsoid: Ellipsoid, equations: Equations) -> Sums:
             count = np.ones(len(r)) if block.w is None else block.w[rows]
             weights[rows] = u = equations.u(r)
             w = count * (u if equations.w is equations.u else equations.w(r))
-            pull += Z @ w
+            pull += np.dot(Z, w)
             Z *= np.sqrt(count * u)
-            scatter += Z @ Z.T
+            scatter += np.dot(Z, Z.T)
             totals[:4] += count.sum(), count @ u, w.sum(), w @ r
             if equations.size == "S":
                 totals[7] += count @ bisquare_loss(r, equations.radius)

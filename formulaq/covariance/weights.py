@@ -244,7 +244,9 @@ class MM(Family):
 
     def equations(self, m: int, divisor: str) -> Equations:
         if divisor != "n":
-            raise ArgumentError("divisor does not apply to method='mm', whose S-scale sets the size.")
+            raise ArgumentError(
+                "divisor does not apply to method='mm', whose S-scale sets the size."
+            )
         r, masses = distance_rule(m)
 
         def surplus(radius: float) -> float:

@@ -134,12 +134,15 @@ def open_partitioned(
     # Only what the formula names travels to the workers.
     own = {name: namespace[name] for name in names if name in namespace}
     own = {name: value for name, value in own.items() if name not in meta or callable(value)}
-    for name in sides | {e.bare_name for e in _expressions(formula) if e.bare_name} - own.keys():
-        if name.split(".")[0] not in meta:
-            frames.Columns(meta).label(name)
+    memory: Memory = {}
+    scope = Scope(meta, own, memory)
+    for name in sides:
+        scope.columns.label(name)
+    for expression in _expressions(formula):  # here, a misspelling meets all the columns
+        for name in expression.mentions() & set(expression.names):
+            scope.variable(name, name in expression.quoted)
     partitions = _only(frame, names | sides).to_delayed()
 
-    memory: Memory = {}
     while True:
         look = partial(_look, formula, own, memory, request)
         seen = reduce_partitions(partitions, look, _merge_findings, progress)
@@ -154,7 +157,6 @@ def open_partitioned(
                 memory[key] = transform.combine(summaries)
             except ValueError as error:
                 raise FormulaError(f"Cannot evaluate {key[0]}: {error}") from None
-    scope = Scope(meta, own, memory)
     scope.captured, scope.data_used = seen.captured, dict.fromkeys(seen.required)
     blueprint = draw_up(text, scope, request, seen.survey, missing, seen.largest)
     return blueprint, PartitionedSource(frame, blueprint.recipe, request, progress)

@@ -47,7 +47,9 @@ def refuse_misread(name: str, levels: Sequence[Any], codes: Ints, as_term: bool 
             return
     value, remedy = _remedy([str(level) for level in levels[: 50 * _VALUES_READ]])
     opt_in = f" If the values are categories, write C({name})." if as_term else ""
-    raise DataError(f"The column {name!r} holds numbers as text, such as {value!r}. {remedy}{opt_in}")
+    raise DataError(
+        f"The column {name!r} holds numbers as text, such as {value!r}. {remedy}{opt_in}"
+    )
 
 
 def refuse_misread_column(name: str, column: pd.Series) -> None:

@@ -187,12 +187,11 @@ def _declared(name: str, category: Category) -> Labels:
         levels = list(category.levels)
         codes = labels.recoded(levels)
         outside = codes == -2
-        if outside.any():
+        if category.strict and outside.any():
             strays = listing(repr(labels.levels[i]) for i in np.unique(labels.codes[outside]))
-            problem = f"{name} has {counted(outside.sum(), 'row')} outside its levels ({strays})."
-            if category.strict:
-                raise DataError(problem)
-            warn(f"{problem} They count as missing.", DataWarning)
+            raise DataError(
+                f"{name} has {counted(outside.sum(), 'row')} outside its levels: {strays}."
+            )
         labels = Labels(np.maximum(codes, -1), levels, ordered=True, keep_unused=category.strict)
     if category.labels is not None:
         if category.levels is None or len(set(category.labels)) != len(labels.levels):

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-
 from formulaq._checks import counted
 from formulaq.errors import FormulaqError
 from formulaq.quantile import fitting, hypotheses
@@ -77,7 +76,9 @@ def _slopes_differ(state: FitState, chosen: Sequence[int]) -> list[str]:
     # Of many quantiles, a few away from the extremes give the more reliable test.
     few = [ordered[round(share * (len(ordered) - 1))] for share in (0.1, 0.5, 0.9)]
     try:
-        test = hypotheses.equal_slopes(state, list(dict.fromkeys(few)), hypotheses.slopes(state, None))
+        test = hypotheses.equal_slopes(
+            state, list(dict.fromkeys(few)), hypotheses.slopes(state, None)
+        )
     except FormulaqError:
         return []
     if test.pvalue >= 0.001:

@@ -64,7 +64,9 @@ def fit_model(
     gaps: dict[float, float] = {}
     controls = Controls(options, interior_only, report if listener else None)
     solver = Solver(rows, workspace.geometry, controls, taus)
-    starts = None if options.start is None else workspace.starts(_starts(options.start, recipe, taus))
+    starts = (
+        None if options.start is None else workspace.starts(_starts(options.start, recipe, taus))
+    )
     solutions = solver.fit(taus, starts)
     for s in solutions if listener else ():
         proved = not (interior_only or s.status & Status.NOT_CONVERGED)
@@ -89,7 +91,9 @@ def with_inference(
         index = source.index
         in_order = index.is_monotonic_increasing or index.is_monotonic_decreasing
         if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and not in_order:
-            context.note("The dates in the index are not in order, and 'hac' takes rows as they come.")
+            context.note(
+                "The dates in the index are not in order, and 'hac' takes rows as they come."
+            )
     name = cluster if isinstance(cluster, str) else getattr(cluster, "name", None)
     return FitState(model, infer(context), name if isinstance(name, str) else None)
 

@@ -148,7 +148,10 @@ def contrast(state: FitState, first: int, second: int, alpha: float) -> pd.DataF
         draws = estimate.combined(first, loadings) - estimate.combined(second, loadings)
         errors = bootstrap.deviations(draws)
     else:
-        joint, p = uncertainty.covariance(state, [first, second], loadings, "A contrast"), len(loadings)
+        joint, p = (
+            uncertainty.covariance(state, [first, second], loadings, "A contrast"),
+            len(loadings),
+        )
         own = joint.diagonal()
         errors = np.sqrt(np.maximum(own[:p] + own[p:] - 2 * joint.diagonal(p), 0))
     if uncertainty.uses_percentiles(state):

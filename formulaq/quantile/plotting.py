@@ -88,10 +88,16 @@ def curves(fit: Any, x: str | None, at: Mapping[str, Any], ax: Any) -> Any:
     values = frames.plain(columns[x]).to_numpy()
     known = np.isfinite(values)
     distinct = np.unique(values[known]) if x in labelled else ()
-    grid = distinct if 0 < len(distinct) <= 200 else np.linspace(values[known].min(), values[known].max(), 200)
+    grid = (
+        distinct
+        if 0 < len(distinct) <= 200
+        else np.linspace(values[known].min(), values[known].max(), 200)
+    )
     table = pd.DataFrame(fit.predict(pd.DataFrame({x: grid, **held})))
     table.index = pd.Index(grid, name=x)
-    title = ", ".join(f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in held.items())
+    title = ", ".join(
+        f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in held.items()
+    )
     y = np.asarray(source.matrix.response)[known]
     return quantile_plots.over_the_data(
         values[known].astype(float), y, table, recipe.response_name, title and f"at {title}", ax

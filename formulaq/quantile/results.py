@@ -103,7 +103,9 @@ class QuantileResult:
 
     def _errors(self) -> Floats:
         loadings = uncertainty.term_loadings(self._state)
-        return np.array([uncertainty.standard_errors(self._state, at, loadings) for at in self._chosen])
+        return np.array(
+            [uncertainty.standard_errors(self._state, at, loadings) for at in self._chosen]
+        )
 
     def _statistics(self) -> Floats:
         estimate = self._state.inference.estimate
@@ -242,7 +244,11 @@ class QuantileResult:
 
     def conf_int(self, alpha: float | None = None, *, uniform: bool = False) -> pd.DataFrame:
         """Limits at level 1 - alpha. With `uniform`, each term's hold at all taus at once."""
-        find = uncertainty.uniform_limits if _checks.flag("uniform", uniform) else uncertainty.term_limits
+        find = (
+            uncertainty.uniform_limits
+            if _checks.flag("uniform", uniform)
+            else uncertainty.term_limits
+        )
         limits = find(self._state, self._chosen, self._alpha(alpha))
         return pd.DataFrame(limits.reshape(-1, 2), self._stacked_index(), ["lower", "upper"])
 
@@ -301,7 +307,9 @@ class QuantileResult:
         model = state.model.restricted(self._chosen)
         with own_threads(model.n_jobs if n_jobs is None else n_jobs):
             progress = _checks.optional_flag("progress", progress)
-            state = fitting.with_inference(replace(model, source=source), settings, cluster, progress)
+            state = fitting.with_inference(
+                replace(model, source=source), settings, cluster, progress
+            )
         fitting.announce(None, state.inference.notes)
         return type(self)(state, list(range(len(self._chosen))))
 
@@ -424,7 +432,9 @@ class QuantileFitSet(QuantileResult):
     def __contains__(self, tau: object) -> bool:
         return isinstance(tau, float) and any(abs(own - tau) < 5e-13 for own in self._taus)
 
-    def test_equal_slopes(self, terms: str | Sequence[str] | None = None, *, joint: bool = True) -> Any:
+    def test_equal_slopes(
+        self, terms: str | Sequence[str] | None = None, *, joint: bool = True
+    ) -> Any:
         """Test that the slopes, or the given terms, are the same at every tau. With
         `joint=False` the result is a frame with a test for each term."""
         names = hypotheses.slopes(self._state, terms)

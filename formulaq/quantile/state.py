@@ -88,7 +88,9 @@ class Model:
             rows = self.working_rows("Other inference")
             solver = Solver(rows, self.workspace.geometry, controls, self.taus)
         weight = self.blueprint.tally.weight
-        return Context(solver, self.workspace, self.solutions, settings, self.names, weight, progress)
+        return Context(
+            solver, self.workspace, self.solutions, settings, self.names, weight, progress
+        )
 
     def null_objective(self, taus: list[float]) -> list[float]:
         """The check loss of a constant alone."""

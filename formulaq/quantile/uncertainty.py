@@ -79,7 +79,9 @@ def limits(state: FitState, position: int, loadings: Floats, alpha: float) -> Fl
     if isinstance(estimate, Draws) and uses_percentiles(state):
         return percentile_limits(estimate.combined(position, loadings), alpha)
     errors = standard_errors(state, position, loadings)
-    return around(loadings @ state.model.betas[position], t_critical(alpha, state.inference.df) * errors)
+    return around(
+        loadings @ state.model.betas[position], t_critical(alpha, state.inference.df) * errors
+    )
 
 
 def term_limits(state: FitState, chosen: Sequence[int], alpha: float) -> Floats:

@@ -76,7 +76,9 @@ def name_points(ax: Any, x: Floats, y: Floats, names: Any) -> None:
         for side in (1, -1) if spot[0] < 0.85 else (-1,):
             half = 0.007 * len(text)
             box = np.array([spot[0] + side * (half + 0.01), spot[1], half])
-            if all(abs(box[0] - x0) > half + own or abs(box[1] - y0) > 0.03 for x0, y0, own in taken):
+            if all(
+                abs(box[0] - x0) > half + own or abs(box[1] - y0) > 0.03 for x0, y0, own in taken
+            ):
                 taken.append(box)
                 align = "left" if side > 0 else "right"
                 place = {"xytext": (4 * side, 0), "textcoords": "offset points"}

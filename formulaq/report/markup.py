@@ -26,13 +26,21 @@ def as_html(title: str, facts: dict[str, str], tables: list[Table], notes: list[
         rest = "".join(f"<{tag} {right}>{html_text(cell)}</{tag}>" for cell in cells[1:])
         return f"<tr{style}><th {left}>{html_text(cells[0])}</th>{rest}</tr>"
 
-    lines = ['<div class="formulaq-summary">', f"<p><strong>{html_text(title)}</strong></p>", "<table>"]
+    lines = [
+        '<div class="formulaq-summary">',
+        f"<p><strong>{html_text(title)}</strong></p>",
+        "<table>",
+    ]
     for name, value in facts.items():
-        lines.append(f"<tr><th {left}>{html_text(name)}</th><td {left}>{html_text(value)}</td></tr>")
+        lines.append(
+            f"<tr><th {left}>{html_text(name)}</th><td {left}>{html_text(value)}</td></tr>"
+        )
     lines.append("</table>")
     rule = "1px solid #888"
     for table in (part for whole in tables for part in whole.parts(10)):
-        lines.append(f'<table style="border-collapse:collapse;border-bottom:{rule};margin-top:1em">')
+        lines.append(
+            f'<table style="border-collapse:collapse;border-bottom:{rule};margin-top:1em">'
+        )
         if table.title:
             lines.append(f"<caption {left}>{html_text(table.title)}</caption>")
         header = row(table.header, "th", f' style="border-top:{rule};border-bottom:{rule}"')
@@ -44,8 +52,8 @@ def as_html(title: str, facts: dict[str, str], tables: list[Table], notes: list[
     return "\n".join([*lines, "</div>"])
 
 
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi".split()
-_GREEK += "o pi rho varsigma sigma tau upsilon phi chi psi omega".split()
+_GREEK = ["alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa", "lambda", "mu", "nu", "xi"]
+_GREEK += ["o", "pi", "rho", "varsigma", "sigma", "tau", "upsilon", "phi", "chi", "psi", "omega"]
 _LATEX = {
     **{c: "\\" + c for c in "&%$#_{}"},
     **{chr(0x3B1 + at): rf"$\{name}$" for at, name in enumerate(_GREEK) if name != "o"},

@@ -17,7 +17,9 @@ def across_quantiles(
     for panel, term in zip(axes, params.index):
         bounds = limits.xs(term, level="term").loc[taus].replace([np.inf, -np.inf], np.nan)
         marker = "o" if len(taus) <= 20 else None
-        panel.plot(taus, params.loc[term, taus], color=ROBUST, marker=marker, ms=4, label="estimate")
+        panel.plot(
+            taus, params.loc[term, taus], color=ROBUST, marker=marker, ms=4, label="estimate"
+        )
         if bounds.notna().any(axis=None):
             shading = {"color": ROBUST, "alpha": 0.2, "linewidth": 0 if len(taus) > 1 else 4}
             panel.fill_between(taus, bounds["lower"], bounds["upper"], label=band, **shading)
@@ -48,7 +50,9 @@ def at_one_quantile(params: pd.Series, limits: pd.DataFrame, label: str, ax: Any
     return ax
 
 
-def over_the_data(x: Floats, y: Floats, curves: pd.DataFrame, response: str, title: str, ax: Any) -> Any:
+def over_the_data(
+    x: Floats, y: Floats, curves: pd.DataFrame, response: str, title: str, ax: Any
+) -> Any:
     """`curves` has a column for each tau, and the grid of x as its index."""
     ax, plt = canvas.one_axes(ax), canvas.pyplot()
     canvas.scatter(ax, x, y)

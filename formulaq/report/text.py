@@ -11,7 +11,9 @@ _GAP = 2
 
 def one_line(text: str) -> str:
     """Control characters in a name would break any format's layout, so they are spelt out."""
-    return "".join(repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Zl", "Zp") else c for c in text)
+    return "".join(
+        repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Zl", "Zp") else c for c in text
+    )
 
 
 def _width(text: str) -> int:

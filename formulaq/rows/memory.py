@@ -10,6 +10,7 @@ from formulaq.rows.passes import Pass, Task, drive
 
 R = TypeVar("R")
 _NUMBERS_IN_A_BLOCK = 2**19
+_WORTH_SPLITTING = 3
 
 
 class MemoryRows:
@@ -18,7 +19,7 @@ class MemoryRows:
         # The split depends on the shape alone, so sums round alike for any number of threads.
         count = -(-self.n // max(2048, _NUMBERS_IN_A_BLOCK // (len(whole.X) + 4)))
         self.blocks = [whole]
-        if count > 1:
+        if count > _WORTH_SPLITTING:
             size = -(-self.n // count)
             starts = range(0, self.n, size)
             self.blocks = [whole.select(slice(at, at + size), whole.start + at) for at in starts]

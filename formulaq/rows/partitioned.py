@@ -72,7 +72,7 @@ class PartitionedRows:
     progress: bool | None
 
     def run(self, task: Task[R]) -> R:
-        return drive(task, self._execute)
+        return drive(task, self.execute)
 
     def run_all(self, tasks: Sequence[Task[R]]) -> list[R]:
         batches = (tasks[at : at + _TASKS_TOGETHER] for at in range(0, len(tasks), _TASKS_TOGETHER))
@@ -81,7 +81,7 @@ class PartitionedRows:
     def mapped(self, function: Callable[[Block], Block]) -> "PartitionedRows":
         return replace(self, steps=(*self.steps, function))
 
-    def _execute(self, passes: list[Pass]) -> list[Any]:
+    def execute(self, passes: list[Pass]) -> list[Any]:
         function = partial(_run_passes, self.steps, passes)
         merge = partial(_merge_results, [one.merge for one in passes])
         return reduce_partitions(self.partitions, function, merge, self.progress)

@@ -16,13 +16,13 @@ from formulaq.errors import DataError
 from formulaq.quantile.inference.context import Context
 from formulaq.quantile.options import DrawRecord
 from formulaq.quantile.solver import band
-from formulaq.quantile.solver.interior_point import weighted_gram
 from formulaq.quantile.solver.records import Solution
 from formulaq.quantile.solver.reweighting import Reweighter
 from formulaq.quantile.solver.solver import Solver
 from formulaq.quantile.solver.workspace import column_lengths, open_workspace
 from formulaq.quantile.status import Status
 from formulaq.rows.memory import MemoryRows
+from formulaq.rows.products import weighted_gram
 
 _NUMBERS_IN_A_BATCH = 2**18
 
@@ -104,7 +104,9 @@ class _Drawer:
         if self.method == "wild":
             self.wild = [self._wild_parts(solution) for solution in context.solutions]
         else:
-            self.reweighters = [Reweighter(self.solver, s, self._inflation(s)) for s in context.solutions]
+            self.reweighters = [
+                Reweighter(self.solver, s, self._inflation(s)) for s in context.solutions
+            ]
 
     def batch(self, draws: range) -> Floats:
         # Each draw has a stream of its own, so that threads and batches change nothing.

@@ -42,7 +42,9 @@ class Plane:
 
     def fitted(self, block: Block) -> Floats:
         fitted = self.coef @ block.X
-        return fitted if self.effects is None else fitted + np.nan_to_num(self.effects)[block.groups]
+        return (
+            fitted if self.effects is None else fitted + np.nan_to_num(self.effects)[block.groups]
+        )
 
     def residuals(self, block: Block) -> tuple[Floats, Bools]:
         """The weighted residuals, and which rows lie on the plane. Theirs are exactly 0."""

@@ -75,7 +75,9 @@ def _merge_labels(parts: list[Any]) -> Any:
 def _count_clusters(context: Context) -> int:
     count = len(context.solver.rows.run(scan(_labels, merge=_merge_labels)))
     if count < 2:
-        raise DataError("cluster has only one cluster, and errors need several. Choose a finer one.")
+        raise DataError(
+            "cluster has only one cluster, and errors need several. Choose a finer one."
+        )
     if count < _FEW_CLUSTERS:
         context.note(
             f"There are only {count} clusters. With fewer than about {_FEW_CLUSTERS}, clustered "

@@ -61,7 +61,9 @@ class _RankTest:
         self.column = Z[0] * np.sign(scale[0, 0])
         self.unit = abs(scale[0, 0])
         r = block.y - solution.coef @ block.X
-        self.program = replace(direct.whole_program(block), X=Z[1:], y=r, outside=np.zeros(len(Z) - 1))
+        self.program = replace(
+            direct.whole_program(block), X=Z[1:], y=r, outside=np.zeros(len(Z) - 1)
+        )
         self.geometry = replace(
             geometry, whitener=np.eye(len(Z) - 1), tilt=(geometry.tilt @ rotation)[1:].copy()
         )
@@ -99,7 +101,9 @@ class _RankTest:
         return previous + (critical - below) / (above - below) * (outside - previous)
 
 
-def _step(size: Callable[[float], float], level: float, low: float, high: float) -> tuple[float, float]:
+def _step(
+    size: Callable[[float], float], level: float, low: float, high: float
+) -> tuple[float, float]:
     """Close distances on either side of where `size` reaches `level`."""
     for _ in range(26):
         middle = (low + high) / 2

@@ -17,11 +17,11 @@ from formulaq._types import Bools, Floats
 from formulaq.quantile.inference.context import Context
 from formulaq.quantile.inference.densities import Density, estimate_densities
 from formulaq.quantile.solver.coordinates import Coordinates
-from formulaq.quantile.solver.interior_point import weighted_gram
 from formulaq.quantile.status import Status
 from formulaq.rows.block import Block, joined
 from formulaq.rows.memory import MemoryRows
 from formulaq.rows.passes import Rows, Task, scan
+from formulaq.rows.products import weighted_gram
 
 _NUMBERS_CACHED = 2**25
 

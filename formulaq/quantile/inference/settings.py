@@ -58,7 +58,9 @@ def checked_settings(cov_type: str | None, alpha: float, **keywords: Any) -> Set
         raise ArgumentError("cov_type='cluster' needs the labels: pass cluster='column'.")
     if cov_type == "bootstrap":
         given["seed"] = _seed(given.get("seed"))
-    settings = Settings(cov_type, _checks.number("alpha", alpha, 0, 1), clustered=clustered, **given)
+    settings = Settings(
+        cov_type, _checks.number("alpha", alpha, 0, 1), clustered=clustered, **given
+    )
     _checks.choice("bandwidth", settings.bandwidth, ("hall-sheather", "bofinger"))
     _checks.choice("boot_interval", settings.boot_interval, ("quantile", "t"))
     _checks.choice("boot_method", settings.boot_method, ("xy", "weighted", "wild"))

@@ -17,11 +17,11 @@ from formulaq.quantile.solver.interior_point import (
     Outcome,
     interior_point,
     symmetric_solver,
-    weighted_gram,
 )
 from formulaq.quantile.solver.records import Controls, Geometry, Solution
 from formulaq.quantile.status import Status
 from formulaq.rows.block import Block
+from formulaq.rows.products import weighted_gram
 
 _ROUNDS = 40
 
@@ -52,7 +52,7 @@ class GroupedRows:
         return b[: len(self.X)] @ self.X + self.spread_out(b[len(self.X) :])
 
     def transposed(self, values: Floats) -> Floats:
-        return np.concatenate([self.X @ values, self.sums(values)])
+        return np.concatenate([np.dot(self.X, values), self.sums(values)])
 
     def normal_solver(self, W: Floats) -> Callable[[Floats], Floats]:
         totals = self.sums(W)
@@ -114,7 +114,9 @@ def _interior(
     return interior_point(rows, rows.y, rows.w, tau, rows.geometry.spread, options, start, report)
 
 
-def _finish(rows: GroupedRows, tau: float, point: Floats) -> tuple[simplex.Vertex, int, Status] | None:
+def _finish(
+    rows: GroupedRows, tau: float, point: Floats
+) -> tuple[simplex.Vertex, int, Status] | None:
     """Pivot from near the optimum to a proved vertex."""
     X, y, w, geometry = rows.X, rows.y, rows.w, rows.geometry
     noise = band.noise_of(rows.block)

@@ -10,6 +10,7 @@ from formulaq._types import Floats, Ints
 from formulaq.quantile.solver import row_kernels, simplex
 from formulaq.quantile.solver.records import Geometry
 from formulaq.rows.block import Block, columns_at, joined
+from formulaq.rows.products import times_vector
 
 _ONES = np.ones(2**17)
 # In memory, each block's scores are kept from the split to the check. On Dask they are redone.
@@ -110,7 +111,9 @@ def _limit(scores: Floats, counts: Floats, size: int, skip: int) -> float:
     """The `skip` nearest rows may be the subsample's own vertex, so they are not counted."""
     likely = skip + 32 + int(3 * size * len(counts) / max(counts.sum(), 1))
     for most in (likely, len(scores)):  # sorting them all is seldom needed
-        nearest = np.argpartition(scores, most)[:most] if most < len(scores) else np.arange(len(scores))
+        nearest = (
+            np.argpartition(scores, most)[:most] if most < len(scores) else np.arange(len(scores))
+        )
         order = nearest[np.argsort(scores[nearest])][skip:]
         position = np.searchsorted(np.cumsum(counts[order]), size)
         if position < len(order):
@@ -160,7 +163,7 @@ def split(
     scores, rows = _scores(block, whitener, tau, point, window)
     if memo is not None:
         memo[block.start] = scores
-    return pick(block, whitener, rows), block.X @ scores
+    return pick(block, whitener, rows), times_vector(block.X, scores)
 
 
 def merge_splits(parts: list[Any]) -> tuple[Picked, Floats]:
@@ -186,7 +189,9 @@ def check(
     most: int,
 ) -> Verdict:
     """Find the rows outside the band that are not on the side that they were given."""
-    assumed = memo[block.start] if memo else _scores(block, geometry.whitener, tau, anchor, window)[0]
+    assumed = (
+        memo[block.start] if memo else _scores(block, geometry.whitener, tau, anchor, window)[0]
+    )
     w = weights_of(block)
     loss, rows = simplex.contradictions(
         block.X, block.y, w, assumed, coef, tau, tolerance, geometry.spread

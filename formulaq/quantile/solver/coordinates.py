@@ -13,7 +13,7 @@ from formulaq._storage import stored_as
 from formulaq._types import Bools, Floats
 from formulaq.errors import DataError
 from formulaq.quantile.solver.records import Geometry
-from formulaq.rows import rank
+from formulaq.rows import products, rank
 from formulaq.rows.block import Block, joined
 from formulaq.rows.passes import Rows, scan, total
 
@@ -114,10 +114,12 @@ def choose_coordinates(
 
 
 def _moments(block: Block) -> tuple[tuple[Floats, Floats], Floats]:
-    X = block.weighted(block.X)
     y = block.y if block.w is None else block.y[block.w > 0]
     with np.errstate(all="ignore"):
-        return (X @ X.T, X @ block.weights), y[:: (len(y) // _RESPONSES_SAMPLED) | 1].copy()
+        sums = products.times_vector(block.X, block.weighted(block.weights))
+        return (products.gram(block.X, block.w), sums), y[
+            :: (len(y) // _RESPONSES_SAMPLED) | 1
+        ].copy()
 
 
 def _merge_moments(parts: list[Any]) -> Any:

@@ -17,13 +17,13 @@ import numpy as np
 from formulaq._types import Floats
 from formulaq.quantile.solver import band, direct
 from formulaq.quantile.solver.band import Picked, Subsample, Window
-from formulaq.quantile.solver.interior_point import weighted_gram
 from formulaq.quantile.solver.records import Controls, Geometry, Solution
 from formulaq.quantile.solver.simplex import Vertex, checking_tolerance, solve_program
 from formulaq.quantile.status import Status
 from formulaq.rows.block import Block
 from formulaq.rows.memory import MemoryRows
 from formulaq.rows.passes import Rows, Task, scan
+from formulaq.rows.products import weighted_gram
 
 _NEWTON_STEPS = 8
 _ROUNDS = 12

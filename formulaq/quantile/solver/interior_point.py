@@ -25,6 +25,7 @@ import numpy as np
 from formulaq._types import Floats
 from formulaq.quantile.options import SolverOptions
 from formulaq.quantile.status import Status
+from formulaq.rows.products import times_vector, weighted_gram
 
 # Responses beyond this many spreads are pulled in, which leaves the solution as it is.
 _OUTLIER_LIMIT = 1e4
@@ -47,18 +48,10 @@ class DenseModel:
         return b @ self.X
 
     def transposed(self, values: Floats) -> Floats:
-        return self.X @ values
+        return times_vector(self.X, values)
 
     def normal_solver(self, W: Floats) -> Callable[[Floats], Floats]:
         return symmetric_solver(weighted_gram(self.X, W))
-
-
-def weighted_gram(X: Floats, W: Floats) -> Floats:
-    gram, root = np.zeros((len(X), len(X))), np.sqrt(W)
-    for at in range(0, len(W), 4096):
-        part = X[:, at : at + 4096] * root[at : at + 4096]
-        gram += part @ part.T
-    return gram
 
 
 def symmetric_solver(matrix: Floats) -> Callable[[Floats], Floats]:

@@ -31,6 +31,7 @@ class Solution:
     effects: Floats | None = None
 
 
+@stored_as("geometry")
 @dataclass(frozen=True)
 class Geometry:
     """The scales of a problem, which all of its subsamples and bands share."""

@@ -35,7 +35,9 @@ class Reweighter:
         self.band = np.sort(np.argpartition(scores, size)[:size]) if 2 * size < n else np.arange(n)
         self.above = r >= 0
         psi = self._scores()
-        program = band.pick(block, geometry.whitener, self.band).program(block.X @ block.weighted(psi))
+        program = band.pick(block, geometry.whitener, self.band).program(
+            block.X @ block.weighted(psi)
+        )
         tableau = simplex.Tableau(program, geometry, tau, solution.point)
         self.tableau = tableau if tableau.optimise() else None
 
@@ -61,7 +63,7 @@ class Reweighter:
     def _within_band(self, w: Floats, psi: Floats) -> Floats | None:
         assert self.tableau is not None
         X, y, tau = self.block.X, self.block.y, self.solution.tau
-        vertex = simplex.settle(self.tableau.reweighted(w.take(self.band), X @ (w * psi)))
+        vertex = simplex.settle(self.tableau.reweighted(w.take(self.band), np.dot(X, w * psi)))
         if vertex is None or len(self.band) == len(y):
             return vertex and vertex.coef
         tolerance, spread = simplex.checking_tolerance(vertex), self.solver.geometry.spread

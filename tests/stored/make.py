@@ -1,0 +1,62 @@
+"""Stores results in the current format, with what they answer: python -m tests.stored.make
+
+Run it once for each new format version. The files of earlier versions are never rewritten.
+"""
+
+import json
+import pickle
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import formulaq as fq
+from formulaq._storage import FORMAT_VERSION
+from tests.data import made_up
+
+NEW = pd.DataFrame({"x": [1.5, 4.0], "z": [0.0, -1.0], "w": 1.0, "g": ["c", "a"], "firm": [1, 0]})
+
+
+def results():
+    data = made_up(120).set_axis(pd.date_range("2020", periods=120, tz="UTC"))
+    data.iloc[0, 0] = np.nan
+    power = 2  # noqa: F841
+    transforms = "y ~ center(x) + bs(z, df=4) + np.log(w) + C(g, Sum) + I((x - mean(x))^power)"
+    small = fq.quantreg(
+        "y ~ ns(x, df=2) + cr(z, df=3, constraints='center')", data, [0.3, 0.6], cluster="firm"
+    )
+    small.remove_data()
+    return {
+        "set": fq.quantreg(transforms, data, [0.25, 0.5], weights="w", cov_type="hks"),
+        "bootstrap": fq.quantreg(
+            "y ~ poly(x, 2) + offset(z)", data, cov_type="bootstrap", n_boot=50, seed=1
+        ),
+        "rank": fq.quantreg("y ~ x + I(2 * x)", data, cov_type="rank"),
+        "effects": fq.quantreg("y ~ x | firm + g", data, [0.4, 0.6], cov_type="hac"),
+        "without data": small,
+        "covariance": fq.robust_cov(data, "~ log(x) + scale(z)", method="mm"),
+    }
+
+
+def answers(result):
+    tidy = result.tidy().select_dtypes("number")
+    if isinstance(result, fq.RobustCovariance):
+        parts = [tidy, result.mahalanobis(NEW), result.distances, result.robust_weights]
+    else:
+        parts = [tidy, result.predict(NEW), result.prsquared]
+        parts += [] if result.cov_type == "rank" else [result.cov_params()]
+        parts += (
+            [] if result.cov_type == "cluster" else [result.resid, result.with_cov("kernel").bse]
+        )
+    return np.concatenate([np.ravel(part) for part in parts]).tolist()
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", fq.FormulaqWarning)
+    made, path = results(), Path(__file__).with_name(f"format_{FORMAT_VERSION}.pickle")
+    with path.open("xb") as file:
+        pickle.dump(made, file, protocol=4)
+    path.with_suffix(".json").write_text(
+        json.dumps({k: answers(v) for k, v in made.items()}) + "\n"
+    )
