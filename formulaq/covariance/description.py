@@ -38,8 +38,8 @@ def hidden_cluster(state: CovarianceState) -> list[str]:
     if state.absorbed < 0.1 or state.absorbed * state.n < 10:
         return []
     return [
-        f"About {state.absorbed:.0%} of the rows stand apart from the rest, yet near enough to draw "
-        "the estimate in, so they are not flagged. The data may be skewed or hold two groups."
+        f"About {state.absorbed:.0%} of the rows stand apart from the rest, yet near enough to "
+        "draw the estimate in, so they are not flagged. The data may be skewed or hold two groups."
     ]
 
 

@@ -90,6 +90,7 @@ def _terms(block: Block, n: float, final: Stage, first: Stage | None, width: int
         r = np.maximum(r, 1e-4)
         u, w = equations.u(r), equations.w(r)
         du, dw = _slope(equations.u, equations.du, r, n), _slope(equations.w, equations.dw, r, n)
+        apart: Floats
         s, ds, apart = u * r * r / m, (du * r + 2 * u) * r / m, np.zeros(len(r))
         if first is not None:
             # The S-scale is stationary in its own location and shape, so only its size counts.

@@ -239,7 +239,7 @@ class MM(Family):
 
     def s_equations(self, m: int) -> Equations:
         r, masses = distance_rule(m)
-        radius = rising_root(lambda c: 0.5 - masses @ bisquare_loss(r, c), 2 * math.sqrt(m))
+        radius = rising_root(lambda c: 0.5 - float(masses @ bisquare_loss(r, c)), 2 * math.sqrt(m))
         return _bisquare("S", radius or math.nan, "S")
 
     def equations(self, m: int, divisor: str) -> Equations:

@@ -121,7 +121,7 @@ class _Walker:
         raise FormulaError(f"{self.expression.label} uses syntax that a formula cannot hold.")
 
     def _values(self, nodes: list[ast.expr]) -> list[Any]:
-        values = []
+        values: list[Any] = []
         for node in nodes:
             values += (
                 self.value(node.value) if isinstance(node, ast.Starred) else [self.value(node)]

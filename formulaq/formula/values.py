@@ -207,7 +207,7 @@ def crossed(parts: list[Labels]) -> Labels:
     codes = np.array([part.codes for part in parts])
     present = (codes >= 0).all(axis=0)
     combinations, positions = np.unique(codes[:, present], axis=1, return_inverse=True)
-    joint = np.full(len(present), -1)
+    joint = np.full(codes.shape[1], -1)
     joint[present] = positions.ravel()
     levels = [tuple(p.levels[i] for p, i in zip(parts, row)) for row in combinations.T.tolist()]
     return Labels(joint, levels)

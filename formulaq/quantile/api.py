@@ -3,6 +3,7 @@
 import inspect
 import numbers
 from collections.abc import Iterable, Mapping
+from itertools import pairwise
 from typing import Any, overload
 
 import numpy as np
@@ -190,11 +191,13 @@ def _checked_taus(tau: Any) -> tuple[list[float], bool]:
             raise ArgumentTypeError(f"tau must be a number in (0, 1) or several, not {value!r}.")
         if not _TAU_MARGIN < float(value) < 1 - _TAU_MARGIN:
             hint = f" Did you mean {float(value) / 100:g}?" if 1 < float(value) < 100 else ""
-            hint = " It must also be 1.5e-8 or more from either end." if 0 < value < 1 else hint
+            hint = (
+                " It must also be 1.5e-8 or more from either end." if 0 < float(value) < 1 else hint
+            )
             raise ArgumentError(f"tau must lie in the open interval (0, 1), not {value}.{hint}")
     taus = [float(value) for value in given]
     ordered = sorted(taus)
-    for lower, upper in zip(ordered, ordered[1:]):
+    for lower, upper in pairwise(ordered):
         if upper - lower < 1e-12:
             raise ArgumentError(
                 f"tau {lower:g} is repeated. Give distinct quantiles in the open interval (0, 1)."

@@ -110,7 +110,9 @@ def written_test(state: FitState, chosen: Sequence[int], text: Any) -> WaldTest:
     needed = np.flatnonzero(across.reshape(len(across), count, p).any(axis=(0, 2)))
     across = across.reshape(len(across), count, p)[:, needed].reshape(len(across), -1)
     loadings = uncertainty.term_loadings(state)
-    return wald(state, [chosen[i] for i in needed], loadings, across, np.array(values), hypothesis)
+    return wald(
+        state, np.array(chosen)[needed].tolist(), loadings, across, np.array(values), hypothesis
+    )
 
 
 def slopes(state: FitState, terms: str | Sequence[str] | None) -> list[str]:

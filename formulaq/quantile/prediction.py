@@ -46,7 +46,7 @@ class Planes:
 
     def residuals(self, matrix: Matrix) -> Floats:
         fitted = self.fitted(matrix)
-        return np.subtract(np.reshape(matrix.response, (-1, 1)), fitted, out=fitted)
+        return np.subtract(np.asarray(matrix.response)[:, None], fitted, out=fitted)
 
     def weighted_residuals(self, matrix: Matrix) -> Floats:
         residuals, weights = self.residuals(matrix), matrix.weights
@@ -59,7 +59,7 @@ class Planes:
         if len(dependencies) and self.effects is None:
             broken = np.abs(dependencies @ matrix.columns)
             sizes = np.abs(dependencies) @ np.abs(matrix.columns)
-            if count := np.count_nonzero((broken > 1e-7 * sizes).any(axis=0)):
+            if count := int((broken > 1e-7 * sizes).any(axis=0).sum()):
                 warn(
                     f"The fit cannot tell the quantile of {_checks.counted(count, 'new row')}, "
                     "which need a term that was dropped. Their predictions take it to be 0.",

@@ -415,7 +415,7 @@ class QuantileFitSet(QuantileResult):
     def _position(self, tau: Any) -> int:
         if isinstance(tau, float | np.floating):
             for at, own in zip(self._chosen, self._taus):
-                if abs(own - tau) < 5e-13:
+                if abs(own - float(tau)) < 5e-13:
                     return at
         taus = _checks.listing((f"{own:g}" for own in self._taus), 12)
         raise UnknownTauError(f"There is no fit at tau {tau!r}. This set has tau {taus}.")

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -136,7 +137,7 @@ def _constant_only(block: Block) -> Block:
 
 def _crossings(block: Block, ordered: list[Solution], slack: float) -> int:
     crossed = np.zeros(len(block), dtype=bool)
-    for lower, upper in zip(ordered, ordered[1:]):
+    for lower, upper in pairwise(ordered):
         gap = (upper.coef - lower.coef) @ block.X
         if upper.effects is not None:
             gap += (upper.effects - lower.effects)[block.groups]

@@ -52,11 +52,13 @@ def as_html(title: str, facts: dict[str, str], tables: list[Table], notes: list[
     return "\n".join([*lines, "</div>"])
 
 
-_GREEK = ["alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa", "lambda", "mu", "nu", "xi"]
-_GREEK += ["o", "pi", "rho", "varsigma", "sigma", "tau", "upsilon", "phi", "chi", "psi", "omega"]
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
+    "sigma tau upsilon phi chi psi omega"
+)
 _LATEX = {
     **{c: "\\" + c for c in "&%$#_{}"},
-    **{chr(0x3B1 + at): rf"$\{name}$" for at, name in enumerate(_GREEK) if name != "o"},
+    **{chr(0x3B1 + at): rf"$\{name}$" for at, name in enumerate(_GREEK.split()) if name != "o"},
     **{c: rf"$\{unicodedata.name(c).split()[-1].title()}$" for c in "ΓΔΘΞΠΣΦΨΩ"},
     **{c: f"${c}$" for c in "<>|"},
     "\\": r"\textbackslash{}",
@@ -82,7 +84,7 @@ def latex_text(text: str) -> str:
     def character(c: str) -> str:
         if c in _LATEX or c.isascii():
             return _LATEX.get(c, c)
-        base, *accents = unicodedata.normalize("NFD", c)
+        base, *accents = list(unicodedata.normalize("NFD", c))
         known = set(accents) <= set("\u0300\u0301\u0302\u0303\u0307\u0308\u030a\u030b\u030c\u0327")
         if c in "ßæÆøØœŒłŁı£§°µ×" or (base.isascii() and known and ord(c) < 0x180):
             return c

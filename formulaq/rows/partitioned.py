@@ -43,9 +43,11 @@ def _compute(result: Any, progress: bool | None) -> Any:
 
     client = _active_client()
     if client is None:
-        with progress_bar("reading", None, " tasks", progress) as advance:
-            with Callback(posttask=lambda *_: advance(1)):
-                return result.compute()
+        with (
+            progress_bar("reading", None, " tasks", progress) as advance,
+            Callback(posttask=lambda *_: advance(1)),
+        ):
+            return result.compute()
     future = client.compute(result)
     with progress_bar("reading", None, " s", progress) as advance:
         while True:

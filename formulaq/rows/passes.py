@@ -24,7 +24,8 @@ Task: TypeAlias = Generator[list[Pass], list[Any], R]
 
 
 class Rows(Protocol):
-    n: int
+    @property
+    def n(self) -> int: ...
 
     def run(self, task: Task[R]) -> R: ...
 

@@ -19,12 +19,15 @@ class Rank:
 def triangle(X: Floats) -> Floats:
     """R of the QR decomposition of X', a few thousand rows at a time to stay in cache."""
     size = max(4096, 8 * len(X))
-    parts = [np.linalg.qr(X[:, at : at + size].T, mode="r") for at in range(0, X.shape[1], size)]
-    return merge_triangles(parts)
+    return merge_triangles([_r(X[:, at : at + size].T) for at in range(0, X.shape[1], size)])
 
 
 def merge_triangles(parts: list[Floats]) -> Floats:
-    return parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r")
+    return parts[0] if len(parts) == 1 else _r(np.vstack(parts))
+
+
+def _r(matrix: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def reduce_rank(R: Floats, sizes: Floats, tolerance: float = RANK_TOLERANCE) -> Rank:

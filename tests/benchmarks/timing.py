@@ -39,3 +39,10 @@ def in_r(data, job):
         script = Path(__file__).with_name("peers.R")
         subprocess.run(["Rscript", str(script), folder], check=True, stdout=subprocess.DEVNULL)
         return json.loads(Path(folder, "answer.json").read_text())
+
+
+def show(header, rows):
+    """A Markdown table, each row as soon as it is measured."""
+    print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(row)} |", flush=True)

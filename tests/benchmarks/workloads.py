@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 
 
-def synthetic(n, terms, seed=1):
-    """A third each of normal, skewed and binary regressors; heteroskedastic t(3) errors."""
-    stream = np.random.default_rng(seed)
+def synthetic(n, terms, seed=1, part=0):
+    """A third each of normal, skewed and binary regressors; heteroskedastic t(3) errors.
+    Each `part` holds other rows of the same model."""
+    model, stream = np.random.default_rng(seed), np.random.default_rng([seed, part + 1])
     makers = [
         lambda: stream.standard_normal(n),
         lambda: stream.lognormal(0, 0.75, n),
-        lambda: (stream.random(n) < stream.uniform(0.1, 0.5)).astype(float),
+        lambda: (stream.random(n) < model.uniform(0.1, 0.5)).astype(float),
     ]
     columns = {f"x{j + 1}": makers[j % 3]() for j in range(terms - 1)}
     y = (1 + 0.5 * columns["x2"] + 0.5 * columns["x3"]) * stream.standard_t(3, n)
     for column in columns.values():
-        y += stream.normal() * column
+        y += model.normal() * column
     return pd.DataFrame({"y": y, **columns})
 
 

@@ -75,7 +75,7 @@ def test_a_byte_order_mark_read_as_latin_1_is_shown(engel):
     data = read("\ufeff" + engel.to_csv(index=False), encoding="utf-8").rename(
         columns={"income": "ï»¿income"}
     )
-    with pytest.raises(fq.FormulaError, match="'ï»¿income'.*utf-8-sig"):
+    with pytest.raises(fq.FormulaError, match=r"'ï»¿income'.*utf-8-sig"):
         fq.quantreg("food ~ income", data)
 
 

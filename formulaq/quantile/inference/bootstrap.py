@@ -80,9 +80,10 @@ def estimate_draws(context: Context) -> Draws:
         def run(batch: range) -> Floats:
             values = drawer.batch(batch)
             advance(len(batch))
-            for draw, by_tau in zip(batch, values) if listener else ():
-                for solution, coef in zip(context.solutions, by_tau):
-                    listener(DrawRecord(solution.tau, draw + 1, pd.Series(coef, context.names)))
+            if listener:
+                for draw, by_tau in zip(batch, values):
+                    for fit, coef in zip(context.solutions, by_tau):
+                        listener(DrawRecord(fit.tau, draw + 1, pd.Series(coef, context.names)))
             return values
 
         values = np.concatenate(thread_map(run, batches, listener is None and context.n > 2000))
@@ -97,7 +98,7 @@ class _Drawer:
         self.method, self.coordinates = context.settings.boot_method, context.workspace.coordinates
         self.stalled: set[float] = set()
         self.units, self.n_units = None, rows.n
-        if context.settings.clustered:
+        if context.settings.clustered and self.block.cluster is not None:
             distinct, self.units = np.unique(self.block.cluster, return_inverse=True)
             self.n_units = len(distinct)
         self.fragile = self.method == "xy" and self._can_lose_rank()
@@ -131,6 +132,7 @@ class _Drawer:
 
     def _weights(self, stream: np.random.Generator) -> Floats:
         count = self.n_units
+        weights: Floats
         if self.method == "xy":
             weights = np.bincount(stream.integers(count, size=count), minlength=count)
         else:

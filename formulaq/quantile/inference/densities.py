@@ -128,7 +128,7 @@ def _sizes(plane: Plane, block: Block) -> Floats:
 
 def _moments(block: Block, plane: Plane) -> tuple[float, float]:
     r = _residuals(plane, block)
-    return r.sum(), r @ r
+    return float(r.sum()), float(r @ r)
 
 
 def _gaussian_kernel(context: Context, plane: Plane) -> Task[Density | None]:

@@ -229,7 +229,7 @@ def _meats_from_rows(sandwich: Sandwich, chosen: Sequence[int], rows: Rows) -> F
     @lru_cache(maxsize=max(2, _NUMBERS_CACHED // (k * min(rows.n, 2**20))))
     def scores(position: int) -> Floats | None:
         density = sandwich.densities[position]
-        return density and rows.run(_scores(rows, density, dependence, sandwich.absorbed))
+        return rows.run(_scores(rows, density, dependence, sandwich.absorbed)) if density else None
 
     meats = np.zeros((len(chosen), len(chosen), k, k))
     for a, first in enumerate(chosen):

@@ -100,7 +100,7 @@ class Subsample:
         scores = distance / np.maximum(self.rows.reach, 1e-300)
         tie_width = 30 * jitter
         tied = distance < tie_width
-        on_plane = min(np.count_nonzero(tied), len(point))
+        on_plane = min(int(tied.sum()), len(point))
         if self.count @ tied < size + len(point) * self.count.max():
             return Window(jitter, 0.0, 0.0, _limit(scores, self.count, size, on_plane))
         limits = (_limit(scores[part], self.count[part], size, on_plane) for part in (tied, ~tied))
@@ -152,7 +152,7 @@ def _scores(
 ) -> tuple[Floats, Ints]:
     scores, rows = point @ block.X, np.empty(len(block) + 1, dtype=np.intp)
     vectors = (block.y, noise_of(block), reach_of(block, whitener), weights_of(block))
-    count = row_kernels.split_rows(scores, *vectors, tau, tuple(window), rows)
+    count = row_kernels.split_rows(scores, *vectors, tau, window[:], rows)
     return scores, rows[:count]
 
 
@@ -173,7 +173,7 @@ def merge_splits(parts: list[Any]) -> tuple[Picked, Floats]:
 class Verdict(NamedTuple):
     objective: float
     gap: float
-    count: int
+    n_offenders: int
     offenders: Picked | None  # None if there are none, or too many to be worth fetching
 
 
@@ -204,7 +204,7 @@ def check(
 
 
 def merge_verdicts(most: int, parts: list[Verdict]) -> Verdict:
-    count = sum(part.count for part in parts)
+    count = sum(part.n_offenders for part in parts)
     offenders = [part.offenders for part in parts if part.offenders is not None]
     return Verdict(
         math.fsum(part.objective for part in parts),

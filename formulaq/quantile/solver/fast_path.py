@@ -20,12 +20,11 @@ from formulaq.quantile.solver.band import Picked, Subsample, Window
 from formulaq.quantile.solver.records import Controls, Geometry, Solution
 from formulaq.quantile.solver.simplex import Vertex, checking_tolerance, solve_program
 from formulaq.quantile.status import Status
-from formulaq.rows.block import Block
 from formulaq.rows.memory import MemoryRows
 from formulaq.rows.passes import Rows, Task, scan
-from formulaq.rows.products import weighted_gram
+from formulaq.rows.products import gram, weighted_gram
+from formulaq.rows.rank import cholesky_whitener
 
-_NEWTON_STEPS = 8
 _ROUNDS = 12
 # Numbers that one band or subsample may hold before it stops growing with the data.
 _NUMBERS_FETCHED = 2_000_000
@@ -94,9 +93,9 @@ def _subsample_optimum(problem: Problem, subsample: Subsample, tau: float) -> Fl
     quiet = Controls(problem.controls.options)
     if len(geometry.whitener) >= direct.WIDE:
         return direct.rough_optimum(block, geometry, quiet, tau)
-    # Weighted up, the subsample has the loss of all rows, and its leverages need that scale.
-    scale = math.sqrt(subsample.count.mean())
-    block = Block(block.X, block.y, block.weights / scale, derived=block.derived)
+    # Whitened afresh, so that a subsample of this one keeps the rare rows too.
+    whitener = cholesky_whitener(gram(block.X, block.w), 1e7)
+    geometry = geometry if whitener is None else replace(geometry, whitener=whitener)
     rows = MemoryRows(block)
     for part in rows.blocks:
         part.derived = {"noise": subsample.rows.noise[part.start : part.start + len(part)]}
@@ -116,7 +115,7 @@ class _Search:
     def __init__(self, problem: Problem, subsample: Subsample, tau: float, size: int) -> None:
         self.problem, self.geometry, self.subsample = problem, problem.geometry, subsample
         self.tau, self.size = tau, size
-        self.steps = 0
+        self.steps = self.failures = 0
         self.guarded = False
         self.memo: band.Memo = {} if isinstance(problem.rows, MemoryRows) else None
 
@@ -128,38 +127,40 @@ class _Search:
 
     def approach(self, point: Floats) -> Task[Floats]:
         """Newton steps, with the Hessian from the density of the rows in the band."""
-        T = self.geometry.whitener
-        steepness, previous = math.inf, point
-        for _ in range(_NEWTON_STEPS):
+        T, escapes_before = self.geometry.whitener, math.inf
+        while True:
             yield from self.split_at(point)
-            if self.window.tie_width or self.window.limit > 1e299:
-                self.guarded = True  # the loss is not smooth here
+            if self.window.tie_width or self.window.limit > 1e299 or not len(self.band.ids):
                 break
             pull = (self.outside + self.band.pull(point, self.geometry.jitter, self.tau)) @ T
-            if pull @ pull > 2 * steepness:
-                point = (point + previous) / 2
-                continue
-            density = self.band.w / (2 * self.window.limit * self.band.reach)
-            hessian = T.T @ weighted_gram(self.band.X, density) @ T
+            widths = self.window.limit * self.band.reach
+            hessian = T.T @ weighted_gram(self.band.X, self.band.w / (2 * widths)) @ T
             # The ridge bounds the step in a direction that has few rows in the band.
-            hessian.flat[:: len(T) + 1] += 0.02 * hessian.trace() / len(T) + 1e-300
+            hessian.flat[:: len(T) + 1] += 0.02 * hessian.trace() / len(T)
             step = T @ np.linalg.solve(hessian, pull)
-            steepness, previous, point = pull @ pull, point, point + step
             self.steps += 1
             # The band samples the rows near the plane, so it foretells how many will escape it.
-            moves = np.abs(step @ self.band.X) / (self.window.limit * self.band.reach)
-            if np.maximum(moves - 1, 0).sum() / 2 < self.size / 100:
-                return point
-        return self.anchor
+            escapes = np.maximum(np.abs(step @ self.band.X) / widths - 1, 0).sum() / 2
+            if escapes < self.size / 100:
+                return point + step
+            if not escapes < escapes_before / 2:
+                break
+            point, escapes_before = point + step, escapes
+        self.guarded = True  # the loss is not smooth enough here for Newton's method
+        return point
 
     def settle(self, start: Floats) -> Task[Solution | None]:
-        """Pivot and check until the optimum is proved, or the band shows itself too narrow."""
+        """Pivot and check until the optimum is proved, or the band shows itself misplaced."""
         geometry, report = self.geometry, self.problem.controls.report
         for _ in range(5):
-            vertex, strays = self._pivot(start)
+            vertex, within = self._pivot(start)
             if vertex is None:
                 break
             self.steps += vertex.pivots
+            if self.guarded:
+                self.best = vertex.point
+            if not within:
+                break
             verdict = yield from scan(
                 band.check,
                 *(geometry, self.tau, self.anchor, self.window, self.memo),
@@ -168,51 +169,48 @@ class _Search:
             )
             if report:
                 report(self.tau, "simplex", self.steps, verdict.gap, vertex.coef)
-            if self.guarded:
-                self.best = vertex.point
-            if verdict.count > self.size:
+            if verdict.n_offenders > self.size:
                 break
-            before = len(self.band.ids)
-            for rows in (verdict.offenders, strays):
-                if rows is not None:
-                    self._admit(rows)
-            if len(self.band.ids) == before:
+            if verdict.offenders is None or not self._admit(verdict.offenders):
                 status = Status.OK if vertex.unique else Status.NOT_UNIQUE
                 coef, point = vertex.coef, vertex.point
                 return Solution(self.tau, coef, verdict.objective, self.steps, status, point)
             start = vertex.point
-        if self.guarded:
+        self.failures += self.guarded
+        if self.failures > 1:
             self.size = min(2 * self.size, max(self.size, 4 * _NUMBERS_FETCHED // len(start)))
         self.guarded = True
         return None
 
-    def _pivot(self, start: Floats) -> tuple[Vertex | None, Picked | None]:
-        """The band's optimum, and the guards that did not keep their side.
+    def _pivot(self, start: Floats) -> tuple[Vertex | None, bool]:
+        """The band's optimum, and whether it crossed no guard.
 
         Guards are the subsample's other rows, weighted up. They give the loss its curvature
         beyond the band, and their pull at the anchor is taken out, so that they change nothing
-        unless the plane crosses them.
+        unless the plane crosses them. If it does, it is only an estimate: the next anchor.
         """
         rows, outside, jitter = self.band, self.outside, self.geometry.jitter
         if not self.guarded:
-            return self._optimum(rows, outside, start), None
+            return self._optimum(rows, outside, start), True
         others = self.subsample.rows.absent_from(rows)
         guards = self.subsample.weighted().at(others)
         outside = outside - guards.pull(self.anchor, jitter, self.tau)
         vertex = self._optimum(band.join([rows, guards]), outside, start)
         if vertex is None:
-            return None, None
+            return None, False
         sides = np.copysign(1.0, guards.residuals(self.anchor, jitter))
         crossed = (vertex.side[len(rows.ids) :] != sides) & (guards.w > 0)
-        return vertex, self.subsample.rows.at(others[crossed])
+        return vertex, not crossed.any()
 
     def _optimum(self, rows: Picked, outside: Floats, start: Floats) -> Vertex | None:
         return solve_program(rows.program(outside), self.geometry, self.tau, start)
 
-    def _admit(self, rows: Picked) -> None:
+    def _admit(self, rows: Picked) -> int:
+        """Move rows into the band, and count those that were not in it yet."""
         new = rows.at(rows.absent_from(self.band))
         self.outside = self.outside - new.pull(self.anchor, self.geometry.jitter, self.tau)
         self.band = band.join([self.band, new])
+        return len(new.ids)
 
 
 def redrawn(problem: Problem, **vectors: Floats) -> Problem:

@@ -144,6 +144,10 @@ def _iterate(
             mu = (predicted / gap) ** 3 * gap / (2 * len(y))
             db, da, du, dv = system.direction(mu + da * du, mu - da * dv)
             primal, dual = system.step_lengths(da, du, dv, options.sigma)
+            if min(primal, dual) < 0.5:
+                # Blocked early. Going right to the boundary would block the next steps too,
+                # which in the tails or under high leverage can take hundreds of iterations.
+                primal = dual = 0.9 * min(primal, dual)
         da *= primal
         a, s = a + da, s - da
         b, u, v = b + dual * db, u + dual * du, v + dual * dv

@@ -65,7 +65,7 @@ class Reweighter:
         X, y, tau = self.block.X, self.block.y, self.solution.tau
         vertex = simplex.settle(self.tableau.reweighted(w.take(self.band), np.dot(X, w * psi)))
         if vertex is None or len(self.band) == len(y):
-            return vertex and vertex.coef
+            return vertex.coef if vertex else None
         tolerance, spread = simplex.checking_tolerance(vertex), self.solver.geometry.spread
         _, strays = simplex.contradictions(X, y, w, psi, vertex.coef, tau, tolerance, spread)
         return None if len(strays) else vertex.coef

@@ -150,9 +150,20 @@ class Tableau:
         most = int(min(max(_WORK_PER_CALL / (k * (m + k)), 2), 200 + 2 * k))
         while self.pivots < 5000 + 200 * k:
             outcome, count = pivot_kernel.pivot(
-                *(self.Z, self.r, self.w, self.outside, self.tau),
-                *(self.basis, self.edges, self.side, self.flat),
-                *(self.geometry.tilt, self.geometry.slope_tolerance, most, self.work, self.rows),
+                self.Z,
+                self.r,
+                self.w,
+                self.outside,
+                self.tau,
+                self.basis,
+                self.edges,
+                self.side,
+                self.flat,
+                self.geometry.tilt,
+                self.geometry.slope_tolerance,
+                most,
+                self.work,
+                self.rows,
             )
             self.pivots += count
             if outcome not in (pivot_kernel.OPTIMAL, pivot_kernel.PAUSED):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,7 @@ class Solver:
             return self
         return Solver(self.rows, self.geometry, replace(self.controls, report=None), self.taus)
 
-    def refit(self, solution: Solution, **vectors: Floats) -> Solution:
+    def refit(self, solution: Solution, **vectors: Any) -> Solution:
         """`solution` under a draw's weights `w` or response `y`."""
         assert isinstance(self.rows, MemoryRows)
         if self.absorbs:

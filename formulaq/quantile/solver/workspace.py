@@ -1,6 +1,5 @@
 """From rows in the user's columns to solutions, and from solutions back to the user's terms."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,6 +33,7 @@ class Origins:
         return cls(block.X[:, chosen], level, int(np.count_nonzero(chosen >= 0)))
 
     def block(self, block: Block) -> Block:
+        assert block.groups is not None
         X = self.X.take(block.groups, axis=1)
         return replace(block, X=np.subtract(block.X, X, out=X), y=block.y - self.level, derived={})
 
@@ -59,7 +59,7 @@ class Workspace:
         beta = self.coordinates.user_coef(solution.coef)
         return solution.effects + self.origins.level - beta @ self.origins.X
 
-    def starts(self, betas: Sequence[Floats]) -> list[Floats]:
+    def starts(self, betas: Floats) -> list[Floats]:
         """The user's starting values, with a dropped term's share moved to the terms that
         determine it."""
         coordinates = self.coordinates

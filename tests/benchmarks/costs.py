@@ -1,0 +1,125 @@
+"""Designs, inference, scaling, memory and start-up."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+
+import numpy as np
+import patsy
+
+import formulaq as fq
+from formulaq._threads import own_threads
+from formulaq.formula.design import build_design
+from formulaq.formula.reading import Request
+from tests.benchmarks import workloads
+from tests.benchmarks.timing import show, timed
+
+ENGEL = "from statsmodels.datasets import engel; data = engel.load_pandas().data; "
+OURS = "import formulaq as fq; print(fq.quantreg('foodexp ~ income', data, [.1, .5, .9]).summary())"
+THEIRS = (
+    "import statsmodels.formula.api as smf; model = smf.quantreg('foodexp ~ income', data); "
+    "[print(model.fit(tau).summary()) for tau in (.1, .5, .9)]"
+)
+
+
+def seconds(function):
+    return timed(function)[0]
+
+
+def peak_bytes(function):
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def design(formula, data):
+    with own_threads():
+        return build_design(formula, data, {}, Request(), "drop")
+
+
+def designs():
+    data, formula = workloads.flights(), workloads.WORKLOADS["flights"].formula
+    ratio = seconds(lambda: patsy.dmatrices(formula, data)) / seconds(lambda: design(formula, data))
+    yield ["design of flights: patsy's time over ours", f"{ratio:.0f}", "at least 20"]
+    data = workloads.synthetic(1_000_000, 20)
+    values = data.to_numpy(copy=True)
+    ratio = seconds(lambda: design(workloads.additive(20), data)) / seconds(lambda: np.copy(values))
+    yield ["design of 1,000,000 x 19: time over one copy's", f"{ratio:.2f}", "at most 2"]
+
+
+def scaling():
+    formula, data = workloads.additive(20), workloads.synthetic(1_000_000, 20)
+
+    def fit(tau=0.5, **keywords):
+        return lambda: fq.quantreg(formula, data, tau, **{"cov_type": "none", **keywords}).bse
+
+    large = seconds(fit())
+    yield [
+        "large fit: time that iid inference adds",
+        f"{seconds(fit(cov_type='iid')) / large - 1:.0%}",
+        "at most 50%",
+    ]
+    for name, run in [
+        ("99 taus", fit(np.arange(1, 100) / 100, cov_type="iid")),
+        ("100 draws", fit(cov_type="bootstrap", n_boot=100)),
+    ]:
+        yield [
+            f"large fit, {name}: peak memory over the design",
+            f"{peak_bytes(run) / 160e6:.2f}",
+            "not multiplied",
+        ]
+    data = workloads.synthetic(10_000_000, 20)
+    yield [
+        "10,000,000 x 20: time over the large fit's",
+        f"{seconds(fit()) / large:.1f}",
+        "at most 12",
+    ]
+    yield [
+        "10,000,000 x 20: peak memory over the design",
+        f"{peak_bytes(fit()) / 1600e6:.2f}",
+        "at most 1.5",
+    ]
+
+
+def effects():
+    data = workloads.panel(1_000_000, 50_000)
+
+    def fit():
+        return fq.quantreg(workloads.additive(6) + " | firm", data, cluster="firm")
+
+    measured = f"{peak_bytes(fit) / 1e9:.2f} GB, {seconds(fit):.1f} s"
+    yield ["1,000,000 rows in 50,000 groups, clustered: peak memory", measured, "under 2 GB"]
+
+
+def start_up():
+    def script(code, **environment):
+        command = [sys.executable, "-c", ENGEL + code]
+        return subprocess.run(
+            command, env=os.environ | environment, check=True, capture_output=True
+        )
+
+    def uncached():
+        with tempfile.TemporaryDirectory() as empty:
+            script(OURS, NUMBA_CACHE_DIR=empty)
+
+    ours, theirs = seconds(lambda: script(OURS)), seconds(lambda: script(THEIRS))
+    measured = f"{ours / theirs:.2f} ({ours:.2f} s and {theirs:.2f} s)"
+    yield ["Engel script, whole process: time over statsmodels'", measured, "at most 1"]
+    yield [
+        "the same script's first run, which compiles",
+        f"{seconds(uncached):.1f} s",
+        "under 10 s",
+    ]
+
+
+def main(names):
+    parts = [
+        part
+        for part in (designs, scaling, effects, start_up)
+        if not names or part.__name__ in names
+    ]
+    show(["what", "measured", "target"], (row for part in parts for row in part()))
