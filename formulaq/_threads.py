@@ -32,6 +32,7 @@ def thread_count(n_jobs: int | None) -> int:
 
 @cache
 def _blas() -> Any:
+    """NumPy's BLAS. SciPy may load its own later, so fits keep clear of scipy.linalg."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas").lib_controllers

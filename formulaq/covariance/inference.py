@@ -22,6 +22,7 @@ from formulaq.rows.passes import Rows, scan
 # The full sandwich has (m² / 2)² entries, and needs several rows for each of its parameters.
 _MOST_COLUMNS = 30
 _ROWS_FOR_A_PARAMETER = 3
+_NUMBERS_IN_A_TILE = 300_000
 
 
 @stored_as("covariance errors")
@@ -84,13 +85,16 @@ def _slope(function: Function, derivative: Function | None, r: Floats, n: float)
 def _terms(block: Block, n: float, final: Stage, first: Stage | None, width: int = 0) -> Any:
     """For each tile: counts, z, r, u, u', w, w', s, s' and, for MM, r s' under the S-estimate."""
     equations, m = final.equations, len(block.X)
-    for rows, Z, r in final.ellipsoid.tiles(block.X, width):
+    size = max(256, _NUMBERS_IN_A_TILE // (width or m))
+    for at in range(0, len(block), size):
+        rows = slice(at, at + size)
+        Z = final.ellipsoid.standardized(block.X[:, rows])
+        r = np.linalg.norm(Z, axis=0)
         # Where weights are unbounded at the centre, a row there would swamp the slopes.
         count = (1.0 if block.w is None else block.w[rows]) * (r > 1e-4)
         r = np.maximum(r, 1e-4)
         u, w = equations.u(r), equations.w(r)
         du, dw = _slope(equations.u, equations.du, r, n), _slope(equations.w, equations.dw, r, n)
-        apart: Floats
         s, ds, apart = u * r * r / m, (du * r + 2 * u) * r / m, np.zeros(len(r))
         if first is not None:
             # The S-scale is stationary in its own location and shape, so only its size counts.
@@ -99,10 +103,8 @@ def _terms(block: Block, n: float, final: Stage, first: Stage | None, width: int
             apart = 6 * (own / radius) ** 2 * first.equations.u(own)
         elif equations.size == "median":
             excess, h = r - math.sqrt(chi2_above(0.5, m)), 0.6 * n**-0.2
-            s, ds = (
-                (excess > 0) - 0.5,
-                np.exp(-0.5 * (excess / h) ** 2) / (h * math.sqrt(2 * math.pi)),
-            )
+            s = np.where(excess > 0, 0.5, -0.5)
+            ds = np.exp(-0.5 * (excess / h) ** 2) / (h * math.sqrt(2 * math.pi))
         else:
             s, ds = (s - u, ds - du) if equations.size == "weights" else (s - 1, ds)
         yield count, Z, r, u, du, w, dw, s, ds, apart
@@ -113,7 +115,7 @@ def _sums(block: Block, n: float, final: Stage, first: Stage | None) -> tuple[An
     j, k = np.tril_indices(m)
     diagonal, twice = m + np.flatnonzero(j == k), np.append(np.ones(m), np.where(j == k, 1.0, 2.0))
     totals: list[Any] = [0.0] * 6
-    for count, Z, r, u, du, w, dw, s, ds, apart in _terms(block, n, final, first, len(twice) // 4):
+    for count, Z, r, u, du, w, dw, s, ds, apart in _terms(block, n, final, first, len(twice)):
         features = np.vstack([Z, Z[j] * Z[k]])
         values = np.vstack([Z * w, features[m:] * u])
         values[diagonal] += s - u * r * r / m

@@ -68,7 +68,8 @@ def _outline(centre: pd.Series, cov: pd.DataFrame, alpha: float) -> Floats:
 def _classical_distances(result: Any, X: Floats) -> Floats:
     scales, axes, lengths = _root(result.classical_cov.to_numpy())
     centre = result.classical_location.to_numpy()
-    return Ellipsoid(centre, np.zeros(len(X)), (axes / lengths).T / scales).distances(X)
+    lower = np.linalg.qr((axes / lengths).T[:, ::-1], mode="r")[::-1, ::-1]
+    return Ellipsoid(centre, np.zeros(len(X)), lower / scales).distances(X)
 
 
 def _expected_distances(farthest_first: Any, m: int) -> Floats:

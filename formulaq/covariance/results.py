@@ -74,10 +74,7 @@ class RobustCovariance:
     @property
     def a_inverse(self) -> pd.DataFrame:
         """Lower triangular, with cov = correction * a_inverse @ a_inverse.T."""
-        from scipy.linalg import solve_triangular
-
-        A = self._state.ellipsoid.A
-        return self._square(solve_triangular(A, np.eye(len(A)), lower=True))
+        return self._square(np.tril(np.linalg.inv(self._state.ellipsoid.A)))
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -243,9 +240,8 @@ class RobustCovariance:
     def __repr__(self) -> str:
         state = self._state
         doubt = "" if state.converged else ", NOT converged"
-        head = (
-            f"<RobustCovariance {state.method}, n={self.nobs:,}, {len(self._names)} columns{doubt}>"
-        )
+        size = f"n={self.nobs:,}, {len(self._names)} columns"
+        head = f"<RobustCovariance {state.method}, {size}{doubt}>"
         table = pd.DataFrame({"location": self.location, "sd": np.sqrt(np.diag(self.cov))})
         return f"{head}\n{table.to_string(max_rows=12)}"
 

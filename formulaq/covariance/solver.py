@@ -102,7 +102,7 @@ def _hubers_step(
     found: Sums, equations: Equations, options: CovarianceOptions
 ) -> tuple[Floats, Floats] | None:
     """Newton's step for elliptical data, bounded. None where a slope D is missing or zero."""
-    if equations.du is None or equations.size not in ("n", "weights"):
+    if equations.du is None or equations.size in ("S", "held"):
         return None
     m, by_weights = len(found.pull), equations.size == "weights"
     mean_square = found.scatter.trace() / m
@@ -110,6 +110,8 @@ def _hubers_step(
     D2 = found.du_r3 / m + 2 * mean_square - (found.du_r if by_weights else 0.0)
     D3 = mean_square + found.du_r3 / (m * (m + 2))
     D4 = mean_square - (found.u if by_weights else found.n)
+    if equations.size == "median":  # D2 is zero, and the size is set afterwards
+        D2, D4 = mean_square, 0.0
     if not min(D1 / found.w, D2 / mean_square, D3 / mean_square) > 1e-6:
         return None
     S = -np.clip(np.tril(found.scatter, -1) / D3, -options.bl, options.bl)

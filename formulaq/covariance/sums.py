@@ -1,6 +1,5 @@
 """One pass over the rows: the sums that a step of the iteration needs."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,9 +8,8 @@ import numpy as np
 from formulaq._storage import stored_as
 from formulaq._types import Floats
 from formulaq.covariance.weights import Equations, bisquare_loss
-from formulaq.rows.block import Block, joined
-
-_NUMBERS_IN_A_TILE = 80_000
+from formulaq.rows.block import Block
+from formulaq.rows.products import weighted_gram, whitened_lengths
 
 
 @stored_as("ellipsoid")
@@ -33,16 +31,9 @@ class Ellipsoid:
         centred -= self.offset[:, None]
         return self.A @ centred
 
-    def tiles(self, X: Floats, width: int = 0) -> Iterator[tuple[slice, Floats, Floats]]:
-        """Rows, their z and their distance, in pieces that stay in cache."""
-        size = max(256, _NUMBERS_IN_A_TILE // (width or len(X) + 4))
-        for at in range(0, X.shape[1], size):
-            rows = slice(at, at + size)
-            Z = self.standardized(X[:, rows])
-            yield rows, Z, np.sqrt(np.einsum("ji,ji->i", Z, Z))
-
-    def distances(self, X: Floats) -> Floats:
-        return joined([r for _, _, r in self.tiles(X)] or [np.empty(0)])
+    def distances(self, X: Floats, Z: Floats | None = None) -> Floats:
+        """The length of each row's z. The z themselves are written to Z, if that is given."""
+        return whitened_lengths(X, self.A, (self.origin, self.offset), Z)
 
 
 class Sums(NamedTuple):
@@ -61,27 +52,25 @@ class Sums(NamedTuple):
 
 
 def sums(block: Block, ellipsoid: Ellipsoid, equations: Equations) -> Sums:
-    m = len(block.X)
-    scatter, pull, totals = np.zeros((m, m)), np.zeros(m), np.zeros(8)
-    weights = np.empty(len(block))
+    count, Z = block.weights, np.empty(block.X.shape)
+    dw_r = du_r = du_r3 = loss = 0.0
     with np.errstate(all="ignore"):
-        for rows, Z, r in ellipsoid.tiles(block.X):
-            count = np.ones(len(r)) if block.w is None else block.w[rows]
-            weights[rows] = u = equations.u(r)
-            w = count * (u if equations.w is equations.u else equations.w(r))
-            pull += np.dot(Z, w)
-            Z *= np.sqrt(count * u)
-            scatter += np.dot(Z, Z.T)
-            totals[:4] += count.sum(), count @ u, w.sum(), w @ r
-            if equations.size == "S":
-                totals[7] += count @ bisquare_loss(r, equations.radius)
-            elif equations.du and equations.dw and equations.size in ("n", "weights"):
-                du_r = equations.du(r) * r * count
-                dw_r = du_r if equations.dw is equations.du else equations.dw(r) * r * count
-                totals[4:7] += dw_r.sum(), du_r.sum(), (du_r * r) @ r
-        before, block.derived["u"] = block.derived.get("u", weights), weights
-        change = float(np.max(np.abs(weights - before) / np.maximum(weights, 1)))
-    return Sums(scatter, pull, *totals, change)  # type: ignore[call-arg]
+        r = ellipsoid.distances(block.X, Z)
+        u = equations.u(r)
+        w = block.weighted(u if equations.w is equations.u else equations.w(r))
+        if equations.size == "S":
+            loss = count @ bisquare_loss(r, equations.radius)
+        elif equations.du and equations.dw and equations.size != "held":
+            counted_r = block.weighted(r)
+            slopes = equations.du(r) * counted_r
+            du_r, du_r3 = slopes.sum(), (slopes * r) @ r
+            dw_r = du_r if equations.dw is equations.du else equations.dw(r) @ counted_r
+        before, block.derived["u"] = block.derived.get("u", u), u
+        change = float(np.max(np.abs(u - before) / np.maximum(u, 1)))
+        scatter, pull = weighted_gram(Z, block.weighted(u)), np.dot(Z, w)
+    return Sums(
+        scatter, pull, count.sum(), count @ u, w.sum(), w @ r, dw_r, du_r, du_r3, loss, change
+    )
 
 
 def merge_sums(parts: list[Sums]) -> Sums:

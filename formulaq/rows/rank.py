@@ -66,4 +66,4 @@ def cholesky_whitener(gram: Floats, limit: float) -> Floats | None:
         inverse = np.linalg.inv(np.linalg.cholesky(gram / lengths / lengths[:, None]))
     except np.linalg.LinAlgError:
         return None
-    return inverse.T / lengths[:, None] if np.abs(inverse).max() < limit else None
+    return np.triu(inverse.T) / lengths[:, None] if np.abs(inverse).max() < limit else None

@@ -10,7 +10,7 @@ from formulaq._types import Floats, Ints
 from formulaq.quantile.solver import row_kernels, simplex
 from formulaq.quantile.solver.records import Geometry
 from formulaq.rows.block import Block, columns_at, joined
-from formulaq.rows.products import times_vector
+from formulaq.rows.products import times_vector, whitened_lengths
 
 _ONES = np.ones(2**17)
 # In memory, each block's scores are kept from the split to the check. On Dask they are redone.
@@ -66,11 +66,7 @@ def noise_of(block: Block) -> Floats:
 def reach_of(block: Block, whitener: Floats) -> Floats:
     """The root of each row's leverage: how far its fit moves when the coefficients do."""
     if "reach" not in block.derived:
-        reach, size = np.empty(len(block)), max(512, 2**15 // len(whitener))
-        for at in range(0, len(block), size):
-            Z = whitener.T @ block.X[:, at : at + size]
-            np.einsum("ji,ji->i", Z, Z, out=reach[at : at + size])
-        block.derived["reach"] = np.sqrt(reach, out=reach)
+        block.derived["reach"] = whitened_lengths(block.X, whitener.T)
     return block.derived["reach"]
 
 

@@ -17,7 +17,9 @@ predictor's products and mu = (gap after the predictor / gap)^3 gap / 2n.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -56,12 +58,11 @@ class DenseModel:
 
 def symmetric_solver(matrix: Floats) -> Callable[[Floats], Floats]:
     """Near a degenerate optimum the matrix is singular to rounding, which a ridge absorbs."""
-    from scipy.linalg.lapack import dpotrf, dpotrs
-
     for ridge in (0.0, 1e-14, 1e-11):
-        factor, failed = dpotrf(matrix + np.diag(ridge * matrix.diagonal()))
-        if not failed and np.isfinite(factor).all():
-            return lambda rhs: dpotrs(factor, rhs)[0]
+        ridged = matrix + np.diag(ridge * matrix.diagonal())
+        with suppress(np.linalg.LinAlgError):
+            if np.isfinite(np.linalg.cholesky(ridged)).all() and np.linalg.slogdet(ridged).sign:
+                return partial(np.linalg.solve, ridged)
     raise np.linalg.LinAlgError
 
 

@@ -36,7 +36,7 @@ class Solution:
 class Geometry:
     """The scales of a problem, which all of its subsamples and bands share."""
 
-    whitener: Floats  # T, with T'(X'W²X)T = I
+    whitener: Floats  # upper triangular T, with T'(X'W²X)T = I
     tilt: Floats  # among equal optima, the one least along this whitened direction is taken
     slope_tolerance: float  # the rounding in a slope along a whitened unit vector
     spread: float  # a robust scale of the response
