@@ -26,9 +26,9 @@ def screen(rows: Rows, names: list[str]) -> Screening:
     m = len(names)
     step = rows.n // max(5000, 50 * m, min(rows.n // 50, 2_000_000 // m)) | 1
     sample = rows.run(scan(_every, step, merge=_joined_blocks))
-    medians = np.median(sample.X, axis=1)
+    medians = _medians(sample.X)
     deviations = np.abs(sample.X - medians[:, None])
-    scales = np.median(deviations, axis=1) / _MAD_OF_NORMAL
+    scales = _medians(deviations) / _MAD_OF_NORMAL
     scales = np.where(scales > 0, scales, deviations.mean(axis=1))
     if not scales.all():
         ranges = rows.run(scan(_farthest, medians, merge=lambda parts: np.max(parts, axis=0)))
@@ -42,6 +42,12 @@ def screen(rows: Rows, names: list[str]) -> Screening:
     if rank.cholesky_whitener(directions @ directions.T, 1e4) is None:
         _refuse_collinear(rows, names, medians, scales)
     return Screening(sample, medians, scales)
+
+
+def _medians(X: Floats) -> Floats:
+    """np.median of each row. Sorting is vectorised, and several times quicker."""
+    ordered, n = np.sort(X, axis=1), X.shape[1]
+    return (ordered[:, (n - 1) // 2] + ordered[:, n // 2]) / 2
 
 
 def _every(block: Block, step: int) -> Block:

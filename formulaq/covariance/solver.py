@@ -8,7 +8,7 @@ import numpy as np
 
 from formulaq._types import Floats
 from formulaq.covariance.options import CovarianceOptions
-from formulaq.covariance.sums import Ellipsoid, Sums, merge_sums, sums
+from formulaq.covariance.sums import Ellipsoid, Sums, merge_sums, sums, weight_change
 from formulaq.covariance.weights import Equations
 from formulaq.errors import DataError
 from formulaq.rows.passes import Rows, scan
@@ -62,7 +62,11 @@ def iterate(
         changes = [np.abs(S).max(), np.abs(move / scales).max()]
         # A row at the centre can hold the step back though the equation is far from solved.
         changes.append(np.abs(found.pull).max() / found.wr)
-        delta = float(max(*changes, found.weight_change if iteration > 1 else 0.0))
+        moved = found.weight_change if iteration > 1 else 0.0
+        if rows.n >= _MANY_ROWS and max(changes) < options.tol <= moved:
+            # That was the previous step's effect on the weights. This one's may be small enough.
+            moved = rows.run(scan(weight_change, new, equations, merge=max))
+        delta = float(max(*changes, moved))
         deltas.append(delta)
         flatness.append(float(np.abs(new.A * scales).max()))
         if report:

@@ -65,12 +65,20 @@ def sums(block: Block, ellipsoid: Ellipsoid, equations: Equations) -> Sums:
             slopes = equations.du(r) * counted_r
             du_r, du_r3 = slopes.sum(), (slopes * r) @ r
             dw_r = du_r if equations.dw is equations.du else equations.dw(r) @ counted_r
-        before, block.derived["u"] = block.derived.get("u", u), u
-        change = float(np.max(np.abs(u - before) / np.maximum(u, 1)))
+        change, block.derived["u"] = _change(block, u), u
         scatter, pull = weighted_gram(Z, block.weighted(u)), np.dot(Z, w)
     return Sums(
         scatter, pull, count.sum(), count @ u, w.sum(), w @ r, dw_r, du_r, du_r3, loss, change
     )
+
+
+def weight_change(block: Block, ellipsoid: Ellipsoid, equations: Equations) -> float:
+    """The largest change in any u since the last sums, for a third of their cost."""
+    return _change(block, equations.u(ellipsoid.distances(block.X)))
+
+
+def _change(block: Block, u: Floats) -> float:
+    return float(np.max(np.abs(u - block.derived.get("u", u)) / np.maximum(u, 1)))
 
 
 def merge_sums(parts: list[Sums]) -> Sums:

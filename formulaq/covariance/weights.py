@@ -157,13 +157,20 @@ class Tyler(Family):
             raise ArgumentError(
                 f"Tyler's weights with divisor={divisor!r} need at least {least} columns, not {m}."
             )
-        u, du = _clipped_square(m, m)
 
         def w(r: Floats) -> Floats:
             return 1 / np.maximum(r, NEAREST)
 
-        size = "median" if divisor == "n" else divisor
-        return Equations("Tyler", u, w, du, lambda r: (r > NEAREST) * -(w(r) ** 2), size)
+        def u(r: Floats) -> Floats:
+            return m / np.maximum(r * r, NEAREST**2)
+
+        def dw(r: Floats) -> Floats:
+            return np.divide(-1.0, r * r, np.zeros(len(r)), where=r > NEAREST)
+
+        def du(r: Floats) -> Floats:
+            return np.divide(-2.0 * m, r * r * r, np.zeros(len(r)), where=r > NEAREST)
+
+        return Equations("Tyler", u, w, du, dw, "median" if divisor == "n" else divisor)
 
 
 @dataclass(frozen=True)
