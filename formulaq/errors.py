@@ -28,8 +28,8 @@ class DataError(FormulaqError, ValueError):
     """The data cannot support the model."""
 
 
-class UnavailableError(FormulaqError, ValueError):
-    """The result does not hold what was asked for."""
+class UnavailableError(FormulaqError, ValueError, AttributeError):
+    """The result does not hold what was asked for. hasattr() answers False."""
 
 
 class UnknownTauError(ArgumentError, KeyError):

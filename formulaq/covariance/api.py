@@ -147,7 +147,8 @@ def _numeric_columns(data: Any, weights: Any) -> tuple[tuple[str, ...], list[str
         if isinstance(weights, str) and name == weights:
             continue
         column = frames.plain(columns[name])
-        if column.dtype.kind in "if":
+        # A separator at the end of each line of a file gives a column with no name or values.
+        if column.dtype.kind in "if" and not (name.startswith("Unnamed: ") and column.isna().all()):
             numeric.append(name)
         else:
             text.refuse_misread_column(name, column)

@@ -13,6 +13,7 @@ from formulaq.covariance.sums import Ellipsoid
 from formulaq.errors import ArgumentError
 from formulaq.formula.source import in_memory
 from formulaq.report import covariance_plots
+from formulaq.rows.rank import triangle
 
 
 def plot(
@@ -22,32 +23,28 @@ def plot(
     if columns is not None and kind != "ellipses":
         raise ArgumentError("columns applies only to kind='ellipses'.")
     X = in_memory(result._state.source, "plot()").matrix.columns
-    robust = result.distances.rename("robust distance")
-    outlying = result.outliers(alpha).to_numpy()
-    order = np.argsort(-robust.to_numpy())
+    y = result.distances.rename("robust distance")
+    outlying, order = result.outliers(alpha).to_numpy(), np.argsort(-y.to_numpy())
     named = order[: min(_checks.integer("labels", labels, 0), outlying.sum())]
     if kind == "ellipses":
         names = result.location.index.tolist()
         pair = names[:2] if columns is None else [str(name) for name in columns]
         if len(set(pair)) != 2 or len(pair) != 2 or not set(pair) <= set(names):
             raise ArgumentError(f"columns must name two of {_checks.listing(names, 12)}.")
-        x, y = (pd.Series(X[names.index(name)], robust.index, name=name) for name in pair)
-        ax = covariance_plots.points(x, y, outlying, named, ax)
-        estimates = (
-            (result.location, result.cov),
-            (result.classical_location, result.classical_cov),
-        )
-        outlines = [_outline(centre[pair], cov.loc[pair, pair], alpha) for centre, cov in estimates]
-        covariance_plots.ellipses(ax, outlines[0], outlines[1], 1 - alpha)
-        return ax
-    if kind == "qq":
-        across, name = _expected_distances(order, len(X)), f"root of chi-square({len(X)}) quantile"
+        x, y = (pd.Series(X[names.index(name)], y.index, name=name) for name in pair)
+        ax = covariance_plots.points(x, y, outlying, ax)
+        robust = _outline(result.location, result.cov, pair, alpha)
+        classical = _outline(result.classical_location, result.classical_cov, pair, alpha)
+        covariance_plots.ellipses(ax, robust, classical, 1 - alpha)
     else:
-        across, name = _classical_distances(result, X), "classical distance"
-    ax = covariance_plots.points(
-        pd.Series(across, robust.index, name=name), robust, outlying, named, ax
-    )
-    covariance_plots.distance_guides(ax, result._state.cutoff(alpha), vertical=kind == "distances")
+        if kind == "qq":
+            name = f"root of chi-square({len(X)}) quantile"
+            x = pd.Series(_expected_distances(order, len(X)), y.index, name=name)
+        else:
+            x = pd.Series(_classical_distances(result, X), y.index, name="classical distance")
+        ax = covariance_plots.points(x, y, outlying, ax)
+        covariance_plots.distance_guides(ax, result._state.cutoff(alpha), kind == "distances")
+    covariance_plots.name_rows(ax, x, y, named)
     return ax
 
 
@@ -58,17 +55,17 @@ def _root(cov: Floats) -> tuple[Floats, Floats, Floats]:
     return scales, axes, np.sqrt(np.maximum(values, 1e-16))
 
 
-def _outline(centre: pd.Series, cov: pd.DataFrame, alpha: float) -> Floats:
+def _outline(centre: pd.Series, cov: pd.DataFrame, pair: list[str], alpha: float) -> Floats:
     angles = np.linspace(0, 2 * np.pi, 200)
     circle = np.sqrt(chi2_above(alpha, 2)) * np.array([np.cos(angles), np.sin(angles)])
-    scales, axes, lengths = _root(cov.to_numpy())
-    return centre.to_numpy()[:, None] + (scales[:, None] * axes * lengths) @ circle
+    scales, axes, lengths = _root(cov.loc[pair, pair].to_numpy())
+    return centre[pair].to_numpy()[:, None] + (scales[:, None] * axes * lengths) @ circle
 
 
 def _classical_distances(result: Any, X: Floats) -> Floats:
     scales, axes, lengths = _root(result.classical_cov.to_numpy())
     centre = result.classical_location.to_numpy()
-    lower = np.linalg.qr((axes / lengths).T[:, ::-1], mode="r")[::-1, ::-1]
+    lower = np.flip(triangle((axes / lengths)[::-1]))
     return Ellipsoid(centre, np.zeros(len(X)), lower / scales).distances(X)
 
 

@@ -14,7 +14,6 @@ from formulaq.covariance import description, plotting
 from formulaq.covariance.state import OUTLIER_SHARE, CovarianceState
 from formulaq.covariance.sums import Ellipsoid
 from formulaq.errors import ArgumentTypeError
-from formulaq.formula import frames
 from formulaq.formula.source import require, table_for_new
 from formulaq.report.covariance_tables import summarise
 from formulaq.report.summary import Summary
@@ -155,17 +154,10 @@ class RobustCovariance:
 
     def mahalanobis(self, new: Any) -> Any:
         """The distances of new rows under `cov`, NaN where a row is incomplete."""
-        names = self._state.blueprint.recipe.names
         if new is None:
             raise ArgumentTypeError(
                 "mahalanobis() needs new rows; `distances` has the fitted ones."
             )
-        if isinstance(new, pd.Series) and set(names) <= set(map(str, new.index)):
-            new = new.to_frame().T.infer_objects()
-        elif isinstance(new, np.ndarray | list | tuple) and not self._state.has_formula:
-            new = frames.array_frame(new, "the new data")
-            new = new.T if new.shape == (len(names), 1) else new
-            new = new.set_axis(names, axis=1) if new.shape[1] == len(names) else new
         return self._per_row(self._under_cov().distances, "distance", new)
 
     def _table(self, of: str, alpha: float | None) -> pd.DataFrame:
@@ -227,9 +219,9 @@ class RobustCovariance:
         labels: int = 10,
         ax: Any = None,
     ) -> Any:
-        """Draws "distances": robust against classical; "ellipses": tolerance ellipses of two `columns`;
-        "qq": distances against chi-square quantiles. The farthest `labels` outliers are named by
-        their index. Takes and returns `ax`."""
+        """Draw robust against classical "distances", the tolerance "ellipses" of two `columns`,
+        or a chi-square "qq" plot. The farthest `labels` outliers are named by their index. Takes
+        and returns the axes."""
         return plotting.plot(self, kind, columns, alpha, labels, ax)
 
     def remove_data(self) -> None:

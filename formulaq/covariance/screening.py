@@ -38,6 +38,11 @@ def screen(rows: Rows, names: list[str]) -> Screening:
                 "Leave them out."
             )
         scales = np.where(scales > 0, scales, ranges / np.sqrt(rows.n))
+    if (extreme := (scales < 1e-70) | (scales > 1e70)).any():
+        raise DataError(
+            f"The spread of {listing(np.array(names)[extreme])} lies beyond 1e-70 to 1e70, where "
+            "floating point cannot hold the variance of a variance. Change the units."
+        )
     directions = _directions(sample, medians, scales)
     if rank.cholesky_whitener(directions @ directions.T, 1e4) is None:
         _refuse_collinear(rows, names, medians, scales)

@@ -59,17 +59,16 @@ def sums(block: Block, ellipsoid: Ellipsoid, equations: Equations) -> Sums:
         u = equations.u(r)
         w = block.weighted(u if equations.w is equations.u else equations.w(r))
         if equations.size == "S":
-            loss = count @ bisquare_loss(r, equations.radius)
+            loss = float(count @ bisquare_loss(r, equations.radius))
         elif equations.du and equations.dw and equations.size != "held":
             counted_r = block.weighted(r)
             slopes = equations.du(r) * counted_r
-            du_r, du_r3 = slopes.sum(), (slopes * r) @ r
-            dw_r = du_r if equations.dw is equations.du else equations.dw(r) @ counted_r
+            du_r, du_r3 = float(slopes.sum()), float((slopes * r) @ r)
+            dw_r = du_r if equations.dw is equations.du else float(equations.dw(r) @ counted_r)
         change, block.derived["u"] = _change(block, u), u
         scatter, pull = weighted_gram(Z, block.weighted(u)), np.dot(Z, w)
-    return Sums(
-        scatter, pull, count.sum(), count @ u, w.sum(), w @ r, dw_r, du_r, du_r3, loss, change
-    )
+    totals = float(count.sum()), float(count @ u), float(w.sum()), float(w @ r)
+    return Sums(scatter, pull, *totals, dw_r, du_r, du_r3, loss, change)
 
 
 def weight_change(block: Block, ellipsoid: Ellipsoid, equations: Equations) -> float:

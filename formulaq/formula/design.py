@@ -8,7 +8,7 @@ import pandas as pd
 
 from formulaq._checks import choice
 from formulaq._storage import stored_as
-from formulaq.errors import ArgumentTypeError, FormulaError
+from formulaq.errors import FormulaError
 from formulaq.formula import planning
 from formulaq.formula.frames import Columns
 from formulaq.formula.parse import Formula, parse, uses_dot
@@ -41,12 +41,7 @@ def _dot_columns(text: str, columns: Columns, request: Request) -> tuple[str, ..
     return (request.dot_columns or columns.names) if uses_dot(text) else ()
 
 
-def checked_formula(text: object, columns: Columns, request: Request) -> Formula:
-    if not isinstance(text, str):
-        raise ArgumentTypeError(
-            f"formula must be text such as 'y ~ x', not {type(text).__name__}. The order of the "
-            "arguments is quantreg(formula, data) and robust_cov(data, formula)."
-        )
+def checked_formula(text: str, columns: Columns, request: Request) -> Formula:
     formula = parse(text, _dot_columns(text, columns, request))
     if request.response and formula.response is None:
         raise FormulaError("The formula needs a response before '~', as in 'y ~ x'.")
@@ -87,5 +82,6 @@ def draw_up(
         subterms=plan.subterms,
         names=plan.names,
         effects=plan.effects,
+        nonlocal_variables=seen.nonlocal_variables,
     )
     return Blueprint(recipe, seen.tally, [*formula.doubts, *doubts, *plan.doubts])

@@ -178,6 +178,8 @@ class _Walker:
                 raise self._not_in_pieces("Compute the statistic first and write its value.")
             if scope.learning:
                 scope.memory[key] = {"constant": result}
+        elif id(function) not in _OURS and not isinstance(function, np.ufunc):
+            scope.opaque.add(self.expression.label)
         return result
 
     def _parts(self, node: ast.Call) -> tuple[Any, list[Any], dict[str, Any]]:

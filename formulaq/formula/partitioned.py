@@ -1,7 +1,7 @@
 """A formula on a Dask frame: levels and transforms learnt from all partitions, then each
 partition built on its own."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from formulaq._types import Floats
-from formulaq.errors import ArgumentError, DataError, FormulaError, FormulaqError
+from formulaq.errors import ArgumentError, DataError, FormulaError
 from formulaq.formula import frames, planning, values
 from formulaq.formula.design import Blueprint, checked_formula, draw_up
 from formulaq.formula.evaluate import Unlearned
@@ -23,8 +22,6 @@ from formulaq.formula.scope import Memory, Scope
 from formulaq.formula.source import PerRow, unlabelled_rows, with_gaps
 from formulaq.rows.block import Block
 from formulaq.rows.partitioned import PartitionedRows, reduce_partitions
-
-_ROWS_PROBED = 2000
 
 
 @dataclass(frozen=True)
@@ -75,9 +72,9 @@ def _lazily(frame: Any, part: Callable[[pd.DataFrame], pd.DataFrame], columns: p
 
 
 def lazy_table_for_new(recipe: Recipe, new: Any, function: PerRow, columns: pd.Index) -> Any:
+    _refuse_nonlocal(recipe.nonlocal_terms)
+
     def part(frame: pd.DataFrame) -> pd.DataFrame:
-        regressors = _expressions(replace(recipe.formula, response=None))
-        _refuse_nonlocal(regressors, frame, partial(recipe.scope, partitioned=True))
         matrix = recipe.matrix_for(frame)
         return pd.DataFrame(with_gaps(function(matrix), matrix), frame.index, columns)
 
@@ -186,13 +183,8 @@ def _look(
 ) -> _Findings | None:
     if not len(frame):
         return None
-
-    def scope_of(rows: pd.DataFrame) -> Scope:
-        scope = Scope(rows, namespace, memory, partitioned=True)
-        scope.learning = rows is frame
-        return scope
-
-    scope, pending = scope_of(frame), {}
+    scope, pending = Scope(frame, namespace, memory, partitioned=True), {}
+    scope.learning = True
     for expression in _expressions(formula):
         try:
             if expression.bare_name is None:
@@ -206,45 +198,16 @@ def _look(
     for name in scope.data_used:
         if name not in scope.columns:
             raise FormulaError(f"With a Dask frame, {name!r} must be one of its columns.")
-    _refuse_nonlocal(_expressions(formula), frame, scope_of)
+    _refuse_nonlocal(survey.nonlocal_variables)
     return _Findings({}, survey, scope.captured, tuple(scope.data_used), len(frame))
 
 
-def _refuse_nonlocal(
-    expressions: list[Expression], frame: pd.DataFrame, scope_of: Callable[[pd.DataFrame], Scope]
-) -> None:
-    """A variable such as x.shift() or a rank would differ with the partitioning. It shows itself
-    by giving some rows other values when they are evaluated apart from the rest."""
-    if len(frame) < 2:
-        return
-    size = min(len(frame) // 2, _ROWS_PROBED)
-    for expression in expressions:
-        if expression.bare_name is not None:
-            continue
-        whole = values.value_of(expression, scope_of(frame))
-        for rows in (slice(size), slice(-size, None)):
-            try:
-                apart = values.value_of(expression, scope_of(frame.iloc[rows]))
-                same = _same(_spelled_out(whole, rows), _spelled_out(apart, slice(None)))
-            except FormulaqError:
-                same = False
-            if not same:
-                raise FormulaError(
-                    f"{expression.label} cannot be computed one partition at a time: a row's "
-                    "value depends on other rows. Make it a column with Dask first."
-                )
-
-
-def _spelled_out(value: values.Value, rows: slice) -> Floats:
-    if isinstance(value, values.Numbers):
-        return np.array([column[rows] for column in value.columns])
-    return np.array([*map(repr, value.levels), ""])[value.codes[rows]]
-
-
-def _same(first: Floats, second: Floats) -> bool:
-    if first.dtype.kind == second.dtype.kind == "f" and first.shape == second.shape:
-        return bool(np.allclose(first, second, rtol=1e-10, atol=1e-13, equal_nan=True))
-    return bool(np.array_equal(first, second))
+def _refuse_nonlocal(names: Sequence[str]) -> None:
+    for name in names:
+        raise FormulaError(
+            f"{name} cannot be computed one partition at a time: a row's value depends on other "
+            "rows. Make it a column with Dask first."
+        )
 
 
 def _merge_findings(parts: list[_Findings | None]) -> _Findings | None:
@@ -263,7 +226,7 @@ def _merge_findings(parts: list[_Findings | None]) -> _Findings | None:
 
 def _merge_surveys(parts: list[Survey]) -> Survey:
     # A partition with no complete row may not even show a column's type.
-    merged = Survey({}, {}, {}, [], Tally())
+    merged = Survey({}, {}, {}, [], Tally(), [])
     for part in parts:
         merged.tally.add(part.tally)
     for part in [part for part in parts if part.tally.kept] or parts[:1]:

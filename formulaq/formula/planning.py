@@ -25,6 +25,7 @@ class Survey:
     used: dict[int, list[Any]]
     effects: list[list[Any]]
     tally: Tally
+    nonlocal_variables: list[str]
 
 
 def survey(reading: Reading) -> Survey:
@@ -36,7 +37,7 @@ def survey(reading: Reading) -> Survey:
             factors[position] = replace(value, codes=np.empty(0, dtype=np.intp))
             used[position] = value.used(reading.kept)
     effects = [_effect_levels(labels, reading.kept) for labels in reading.effects]
-    return Survey(widths, factors, used, effects, reading.tally)
+    return Survey(widths, factors, used, effects, reading.tally, reading.nonlocal_variables)
 
 
 def _effect_levels(labels: Labels, kept: Bools | None) -> list[Any]:

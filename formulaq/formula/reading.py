@@ -10,7 +10,7 @@ from formulaq._checks import counted, listing
 from formulaq._storage import stored_as
 from formulaq._types import Bools, Floats
 from formulaq.errors import ArgumentError, DataError, FormulaError
-from formulaq.formula import values
+from formulaq.formula import locality, values
 from formulaq.formula.expression import Expression
 from formulaq.formula.frames import Columns
 from formulaq.formula.parse import Formula
@@ -87,6 +87,7 @@ class Reading:
     cluster: Labels | None
     kept: Bools | None
     tally: Tally
+    nonlocal_variables: list[str]
 
     def keep(self, column: Any) -> Any:
         return column if column is None or self.kept is None else column[self.kept]
@@ -95,9 +96,12 @@ class Reading:
 def read(formula: Formula, scope: Scope, request: Request) -> Reading:
     found: list[tuple[str, Value]] = []
     tally = Tally(rows=len(scope.index))
+    opaque: locality.Evaluated = {}
 
     def take(expression: Expression, numeric: bool = False, as_labels: bool = False) -> Value:
         value = values.value_of(expression, scope, as_labels)
+        if scope.learning and expression.label in scope.opaque:
+            opaque[expression] = value, as_labels
         value = values.numeric_value(expression.label, value) if numeric else value
         found.append((expression.label, value))
         if expression.bare_name is None and (count := _undefined(expression, value, scope)):
@@ -133,7 +137,8 @@ def read(formula: Formula, scope: Scope, request: Request) -> Reading:
         present = weights if kept is None else weights[kept]
         tally.positive, tally.weight = int(np.count_nonzero(present)), float(present.sum())
     offset = np.sum(offsets, axis=0) if offsets else None
-    return Reading(variables, effects, response, offset, weights, cluster, kept, tally)
+    dependent = locality.nonlocal_variables(scope, opaque) if opaque else []
+    return Reading(variables, effects, response, offset, weights, cluster, kept, tally, dependent)
 
 
 def _complete_rows(found: list[tuple[str, Value]], tally: Tally) -> Bools | None:

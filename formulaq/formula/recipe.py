@@ -1,6 +1,7 @@
 """All that a formula learnt from the data, so that it can build the same columns for new rows."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ import pandas as pd
 from formulaq._checks import listing
 from formulaq._storage import stored_as
 from formulaq._types import Bools, Floats, Ints
-from formulaq.errors import DataError
-from formulaq.formula import captured, coding, text
+from formulaq.errors import DataError, DataWarning, warn
+from formulaq.formula import captured, coding, frames, text
 from formulaq.formula.parse import Formula, parse
 from formulaq.formula.reading import Reading, Request, read
 from formulaq.formula.scope import Memory, Scope
@@ -53,6 +54,7 @@ class Recipe:
     subterms: list[coding.Subterm]
     names: list[str]
     effects: list[Effect]
+    nonlocal_variables: list[str]
 
     @property
     def formula(self) -> Formula:
@@ -82,6 +84,10 @@ class Recipe:
         smaller = [effect for effect in self.effects if effect is not self.absorbed]
         return [f"{effect.name}[T.{level}]" for effect in smaller for level in effect.levels[1:]]
 
+    @property
+    def nonlocal_terms(self) -> list[str]:
+        return [name for name in self.nonlocal_variables if name != self.response_name]
+
     def for_storage(self) -> "Recipe":
         namespace = {name: captured.storable(name, v) for name, v in self.namespace.items()}
         return replace(self, namespace=namespace)
@@ -89,12 +95,43 @@ class Recipe:
     def scope(self, frame: pd.DataFrame, partitioned: bool = False) -> Scope:
         return Scope(frame, self.namespace, self.memory, self.required, partitioned)
 
+    def new_frame(self, new: Any) -> pd.DataFrame:
+        """New rows as a frame. A Series may be one row, and where the fit took all columns of an
+        array or frame, an array may stand for them in order."""
+        if isinstance(new, pd.Series) and set(self.required) & set(map(str, new.index[:1000])):
+            return new.to_frame().T.infer_objects()
+        unnamed = isinstance(new, list | tuple) or (
+            isinstance(new, np.ndarray) and not new.dtype.names
+        )
+        if not (self.numeric_only and self.dot_columns and (unnamed or isinstance(new, pd.Series))):
+            return frames.as_frame(new)
+        frame, names = (
+            frames.array_frame(new, "the new data"),
+            self.names[self.intercept is not None :],
+        )
+        frame = frame.T.reset_index(drop=True) if frame.shape == (len(names), 1) else frame
+        if frame.shape[1] != len(names):
+            raise DataError(
+                f"The new data have {frame.shape[1]} columns, and the fit had {len(names)}."
+            )
+        return frame.set_axis(names, axis=1)
+
     def matrix_for(self, frame: pd.DataFrame) -> Matrix:
         """The design for new rows, which need no response."""
+        for name in self.nonlocal_terms:
+            warn(
+                f"{name} depends on other rows, and was computed afresh from the new ones. If it "
+                "should keep the meaning that it had in the fit, make it a column first.",
+                DataWarning,
+            )
         request = Request(response=False, numeric_only=self.numeric_only)
         reading = read(self.formula, self.scope(frame), request)
         reading.tally.refuse_infinite()
         return self.build(reading)
+
+    @cached_property
+    def _widths(self) -> dict[int, int]:
+        return {i: n for part in self.subterms for i, n in zip(part.variables, part.widths)}
 
     def build(self, reading: Reading) -> Matrix:
         out = np.empty((self.n_dummies + len(self.names), reading.tally.kept))
@@ -106,6 +143,8 @@ class Recipe:
                 codes[position] = _codes(name, value, self.levels[position], reading)
             elif isinstance(value, Numbers):
                 numbers[position] = value.columns
+                if len(value.columns) != self._widths[position]:
+                    raise DataError(f"{name} gives another number of columns than in the fit.")
             elif value.levels:
                 text.refuse_misread(name, value.levels, value.codes)
                 raise DataError(

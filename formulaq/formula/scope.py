@@ -37,6 +37,7 @@ class Scope:
         self.captured: dict[str, Any] = {}
         self.data_used: dict[str, Any] = {}
         self.data_reads = 0
+        self.opaque: set[str] = set()  # variables that went through functions we cannot see into
 
     def column(self, name: str) -> pd.Series:
         self.data_reads += 1

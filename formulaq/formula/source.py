@@ -10,7 +10,7 @@ import pandas as pd
 from formulaq._checks import counted
 from formulaq._storage import stored_as
 from formulaq._types import Floats
-from formulaq.errors import DataError, FormulaError, UnavailableError
+from formulaq.errors import ArgumentTypeError, DataError, FormulaError, UnavailableError
 from formulaq.formula import frames, values
 from formulaq.formula.design import Blueprint, build_design
 from formulaq.formula.reading import Request, side_column
@@ -39,6 +39,11 @@ def open_source(
     missing: str,
     progress: bool | None,
 ) -> tuple[Blueprint, Source]:
+    if not isinstance(text, str):
+        raise ArgumentTypeError(
+            f"formula must be text such as 'y ~ x', not {type(text).__name__}. The order of the "
+            "arguments is quantreg(formula, data) and robust_cov(data, formula)."
+        )
     if frames.is_dask(data):
         from formulaq.formula.partitioned import open_partitioned
 
@@ -114,7 +119,7 @@ def table_for_new(recipe: Recipe, new: Any, function: PerRow, columns: pd.Index)
         from formulaq.formula.partitioned import lazy_table_for_new
 
         return lazy_table_for_new(recipe, new, function, columns)
-    frame = frames.array_frame(new, "the new data")
+    frame = recipe.new_frame(new)
     matrix = recipe.matrix_for(frame)
     return pd.DataFrame(with_gaps(function(matrix), matrix), frame.index, columns, copy=False)
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from formulaq._types import Floats
+from formulaq.errors import DataWarning, warn
 
 State = dict[str, Any]
 
@@ -171,6 +172,13 @@ class BSpline(Transform):
         return Basis(state["knots"], np.eye(count)[:, (not self.intercept) :], self.degree)
 
     def apply(self, state: State, x: Floats) -> Floats:
+        low, high = state["knots"][[0, -1]]
+        if np.any((x < low) | (x > high)):
+            warn(
+                f"bs() is extended beyond its bounds, {low:g} and {high:g}, where its polynomials "
+                "soon run wild. ns() goes on in a straight line.",
+                DataWarning,
+            )
         return self._basis(state)(x)
 
 

@@ -35,6 +35,10 @@ _SOLVER_NOTES = {
     Status.NOT_UNIQUE: "The optimum is not unique: other coefficients fit equally well. The ones "
     "shown give the lowest fitted values.",
 }
+_EFFECTS_NOT_UNIQUE = (
+    "The optimum is not unique. Often that concerns only the fixed effects, as the median of an "
+    "even number of rows is not unique; each is then the lowest of its range."
+)
 
 
 def fit_model(
@@ -139,6 +143,7 @@ def _model_notes(
         tau = solution.tau
         for flag, text in _SOLVER_NOTES.items() if solution.status else ():
             if solution.status & flag:
+                text = _EFFECTS_NOT_UNIQUE if flag == Status.NOT_UNIQUE and recipe.effects else text
                 notes.append(Note(text, tau, int(flag), warns=flag != Status.NOT_UNIQUE))
         length = n / workspace.origins.n_groups if workspace.origins else np.inf
         if length * min(tau, 1 - tau) < _ROWS_BEYOND_IN_A_GROUP:

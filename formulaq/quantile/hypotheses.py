@@ -105,6 +105,7 @@ def written_test(state: FitState, chosen: Sequence[int], text: Any) -> WaldTest:
     if np.linalg.matrix_rank(unit) < len(across):
         raise ArgumentError(f"The restrictions in {text!r} repeat or contradict one another.")
     hypothesis = text if isinstance(text, str) else ", ".join(text)
+    hypothesis += "" if "=" in hypothesis else " = 0"
     if count > 1 and R[:, :p].any():
         hypothesis += f" at tau {listing(f'{tau:g}' for tau in taus)}"
     needed = np.flatnonzero(across.reshape(len(across), count, p).any(axis=(0, 2)))
@@ -120,6 +121,12 @@ def slopes(state: FitState, terms: str | Sequence[str] | None) -> list[str]:
     kept = state.model.workspace.coordinates.kept[state.model.terms]
     estimated = [name for name, own in zip(recipe.names, kept) if own]
     if terms is None:
+        first = recipe.subterms[0]
+        if first.variables and not recipe.effects and all(c is not None for c in first.contrasts):
+            raise ArgumentError(
+                "Without an intercept the dummies stand in for one, and must differ across "
+                "quantiles. Keep the intercept, or name the slopes in terms=."
+            )
         names = estimated[recipe.intercept is not None :]
     else:
         names = list(dict.fromkeys([terms] if isinstance(terms, str) else terms))

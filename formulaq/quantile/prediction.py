@@ -31,7 +31,7 @@ class Planes:
     @classmethod
     def of(cls, model: Model, chosen: list[int]) -> "Planes":
         solutions, workspace = [model.solutions[at] for at in chosen], model.workspace
-        effects = np.array([workspace.effects(s) for s in solutions]) if workspace.origins else None
+        effects = np.array([model.effects(s) for s in solutions]) if workspace.origins else None
         coefs = np.array([solution.coef for solution in solutions])
         return cls(workspace.coordinates, coefs, effects, [s.tau for s in solutions])
 
@@ -91,7 +91,7 @@ class Prediction:
             source = in_memory(model.source, "get_prediction() without new data")
             self._matrix, self._index = source.matrix, source.index
         else:
-            frame = frames.array_frame(new, "the new data")
+            frame = model.blueprint.recipe.new_frame(new)
             self._matrix, self._index = model.blueprint.recipe.matrix_for(frame), frame.index
         self._state, self._chosen, self._single, self._new = state, chosen, single, new is not None
         self._planes = Planes.of(model, chosen)

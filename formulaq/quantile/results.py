@@ -295,14 +295,17 @@ class QuantileResult:
         progress: bool | None = None,
         **keywords: Any,
     ) -> Self:
-        """The same estimates under other inference, with `quantreg`'s keywords for it."""
+        """The same estimates under other inference, with `quantreg`'s keywords for it. A
+        clustered fit's bootstrap stays clustered, unless `cluster=None` is given."""
         _checks.refuse_unknown("with_cov", keywords.keys() - APPLIES_TO.keys(), APPLIES_TO, {})
         state, cluster = self._state, keywords.get("cluster")
         source = require(state.model.source, "with_cov()")
         if cluster is not None:
             source = source.with_cluster(cluster)
-        elif cov_type == "cluster" and state.inference.settings.clustered:
-            cluster = keywords["cluster"] = state.cluster_name or True
+        elif cov_type is None:
+            raise ArgumentError("with_cov() needs a cov_type, or cluster=.")
+        elif state.inference.settings.clustered and cov_type in APPLIES_TO["cluster"]:
+            cluster = keywords.setdefault("cluster", state.cluster_name or True)
         settings = checked_settings(cov_type, self._alpha(alpha), **keywords)
         model = state.model.restricted(self._chosen)
         with own_threads(model.n_jobs if n_jobs is None else n_jobs):
@@ -391,12 +394,10 @@ class QuantileFit(QuantileResult):
             raise UnavailableError("The formula has no fixed effects; write y ~ x | firm.")
         dummies, effects = iter(model.betas[at]), {}
         for effect in recipe.effects:
-            values = np.full(len(effect.levels), np.nan)
             if effect is recipe.absorbed:
-                known = model.workspace.effects(model.solutions[at])
-                values[: len(known)] = known
+                values = model.effects(model.solutions[at])
             else:
-                values[:] = [0.0, *(next(dummies) for _ in effect.levels[1:])]
+                values = np.array([0.0, *(next(dummies) for _ in effect.levels[1:])])
             effects[effect.name] = pd.Series(values, pd.Index(effect.levels), name=effect.name)
         return effects
 

@@ -77,6 +77,12 @@ class Model:
         """Quantiles x columns."""
         return self.workspace.coordinates.user_coef(np.array([s.coef for s in self.solutions]))
 
+    def effects(self, solution: Solution) -> Floats:
+        """For each level of the absorbed factor; NaN where all of its rows have zero weight."""
+        absorbed, known = self.blueprint.recipe.absorbed, self.workspace.effects(solution)
+        assert absorbed is not None
+        return np.pad(known, (0, len(absorbed.levels) - len(known)), constant_values=np.nan)
+
     def plain_rows(self, what: str) -> Rows:
         return require(self.source, what).rows(partial(to_block, self.drop_zero_weights), self.nobs)
 

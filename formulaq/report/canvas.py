@@ -56,7 +56,7 @@ def scatter(ax: Any, x: Floats, y: Floats, color: str = DATA) -> None:
         occupant = np.full(400 * 400, -1)
         occupant[cells] = np.arange(len(x))
         alone = occupant[occupant >= 0]
-        ax.scatter(x[alone], y[alone], s=3, color=color, alpha=0.3, linewidths=0, rasterized=True)
+        ax.scatter(x[alone], y[alone], s=4, color=color, alpha=0.45, linewidths=0, rasterized=True)
         x, y = x[:: len(x) // _MOST_POINTS], y[:: len(y) // _MOST_POINTS]
     size = 4 if len(x) > 1000 else 14
     ax.scatter(x, y, s=size, color=color, alpha=0.5, linewidths=0, rasterized=many)
@@ -74,10 +74,10 @@ def name_points(ax: Any, x: Floats, y: Floats, names: Any) -> None:
     for point, spot, name in zip(zip(x, y), spots, names):
         text = literal(name, 20)
         for side in (1, -1) if spot[0] < 0.85 else (-1,):
-            half = 0.007 * len(text)
+            half = 0.011 * len(text) + 0.004
             box = np.array([spot[0] + side * (half + 0.01), spot[1], half])
             if all(
-                abs(box[0] - x0) > half + own or abs(box[1] - y0) > 0.03 for x0, y0, own in taken
+                abs(box[0] - x0) > half + own or abs(box[1] - y0) > 0.04 for x0, y0, own in taken
             ):
                 taken.append(box)
                 align = "left" if side > 0 else "right"

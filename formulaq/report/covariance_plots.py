@@ -10,15 +10,21 @@ from formulaq.report import canvas
 from formulaq.report.canvas import CLASSICAL, ROBUST, literal
 
 
-def points(x: pd.Series, y: pd.Series, outlying: Bools, named: Ints, ax: Any) -> Any:
-    """The rows, with the outliers marked and those at `named` labelled by their index."""
+def points(x: pd.Series, y: pd.Series, outlying: Bools, ax: Any) -> Any:
+    """The rows, with the outliers marked."""
     ax, across, up = canvas.one_axes(ax), x.to_numpy(), y.to_numpy()
-    canvas.scatter(ax, across[~outlying], up[~outlying])
     canvas.scatter(ax, across[outlying], up[outlying], CLASSICAL)
+    canvas.scatter(ax, across[~outlying], up[~outlying])
     ax.set(xlabel=literal(x.name), ylabel=literal(y.name))
     ax.margins(0.08)
-    canvas.name_points(ax, across[named], up[named], x.index[named])
     return ax
+
+
+def name_rows(ax: Any, x: pd.Series, y: pd.Series, named: Ints) -> None:
+    """Label rows by their index. This comes last, when the limits of the axes are known."""
+    across, up = x.to_numpy()[named], y.to_numpy()[named]
+    ax.scatter(across, up, s=14, color=CLASSICAL, linewidths=0)
+    canvas.name_points(ax, across, up, x.index[named])
 
 
 def distance_guides(ax: Any, cutoff: float, vertical: bool) -> None:

@@ -20,7 +20,10 @@ def html_text(text: str) -> str:
 
 
 def as_html(title: str, facts: dict[str, str], tables: list[Table], notes: list[str]) -> str:
-    left, right = 'style="text-align:left"', 'style="text-align:right;padding:0 .6em"'
+    left, right = (
+        'style="text-align:left;padding-right:1em"',
+        'style="text-align:right;padding:0 .6em"',
+    )
 
     def row(cells: list[str], tag: str = "td", style: str = "") -> str:
         rest = "".join(f"<{tag} {right}>{html_text(cell)}</{tag}>" for cell in cells[1:])

@@ -26,9 +26,10 @@ def summarise(fit: Any, facts: dict[str, str], alpha: float, full: bool) -> Summ
             "plot() have them all."
         )
     if fit.cov_type != "none":
-        beneath = "Standard errors"
-        beneath = f"{100 * (1 - alpha):g}% intervals" if fit.cov_type == "rank" else beneath
-        notes.insert(0, f"{numbers.STAR_LEGEND}. {beneath} are in brackets.")
+        beneath = "Standard errors in parentheses."
+        if fit.cov_type == "rank":
+            beneath = f"{100 * (1 - alpha):g}% intervals in brackets."
+        notes.insert(0, f"{numbers.STAR_LEGEND}. {beneath}")
     return Summary("Quantile regression", facts, [_side_by_side(fits, alpha)], notes)
 
 

@@ -214,3 +214,32 @@ def test_an_id_as_a_factor_is_refused_before_allocating():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1e8
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("x.rank()", "depends on other rows"),
+        ("I(x - x.groupby(g).transform('mean'))", "depends on other rows"),
+        ("bs(x, df=4)", "beyond its bounds"),
+    ],
+)
+def test_a_prediction_that_changes_a_terms_meaning_is_warned_of(frame, term, message):
+    fit = fq.quantreg(f"y ~ {term}", frame)
+    with pytest.warns(fq.DataWarning, match=message):
+        fit.predict({"x": [9.0], "g": ["a"]})
+
+
+def test_new_rows_as_a_series_or_an_array(frame):
+    fit = fq.quantreg("y ~ x.clip(upper=4) + g", frame)
+    assert_allclose(fit.predict(frame.loc[7]), fit.fittedvalues[7])
+    arrays = fq.quantreg_arrays(frame.y, frame[["x", "z"]])
+    assert_allclose(arrays.predict(frame[["x", "z"]].to_numpy()), arrays.fittedvalues)
+    assert_allclose(arrays.predict([1, 1]), arrays.params.sum())
+    with pytest.raises(fq.DataError, match="3 columns, and the fit had 2"):
+        arrays.predict(np.ones((5, 3)))
+
+
+def test_a_separator_at_the_end_of_each_line(engel):
+    data = read(engel.to_csv(index=False).replace("\n", ",\n"))
+    assert_allclose(fq.robust_cov(data).cov, fq.robust_cov(engel).cov)

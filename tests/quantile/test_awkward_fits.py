@@ -168,3 +168,21 @@ def test_too_few_rows_for_the_model_is_an_error(frame):
         fq.quantreg("y ~ x", frame.assign(x=np.nan))
     with pytest.raises(fq.DataError, match="empty"):
         fq.quantreg("y ~ x + g", frame.head(0))
+
+
+@pytest.mark.parametrize("n", [500, 20_000])
+def test_a_signal_a_billion_times_the_noise(n):
+    data = made_up(n)
+    loud, quiet = (
+        fq.quantreg("y ~ x + z", data.assign(y=data.y + size * data.z), 0.3) for size in (1e9, 0)
+    )
+    assert_allclose(loud.params["x"], quiet.params["x"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("column", ["x", "y"])
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_units_beyond_floating_point_are_refused(frame, column, unit):
+    frame[column] *= unit
+    for estimate in (lambda: fq.quantreg("y ~ x", frame), lambda: fq.robust_cov(frame)):
+        with pytest.raises(fq.DataError, match="Change the units"):
+            estimate()

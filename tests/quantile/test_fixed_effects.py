@@ -118,3 +118,14 @@ def test_effects_may_be_crossed_dated_or_missing(panel):
 def test_short_groups_are_warned_of(panel):
     with pytest.warns(fq.InferenceWarning, match="Groups are short"):
         fq.quantreg("y ~ x | firm", panel.assign(firm=panel.index // 4))
+
+
+@pytest.mark.parametrize("level", [0, 29])
+@pytest.mark.parametrize("drop", [True, False])
+def test_a_group_with_no_weight_has_no_effect(panel, level, drop):
+    fit = fq.quantreg(
+        "y ~ x | firm", panel, weights=1.0 * (panel.firm != level), drop_zero_weights=drop
+    )
+    assert_allclose(fit.params, fq.quantreg("y ~ x | firm", panel[panel.firm != level]).params)
+    assert fit.resid.isna().equals(panel.firm == level) and fit.wresid.notna().all()
+    assert np.isnan(fit.fixed_effects["firm"][level])

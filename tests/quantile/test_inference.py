@@ -202,3 +202,18 @@ def test_the_summary_objects_to_iid_only_when_slopes_differ(engel, frame):
     )
     text = fq.quantreg("y ~ x + z + g", frame, FIVE).summary().as_text()
     assert "differ" not in text and "iid (assume" in text
+
+
+def test_a_clustered_fits_bootstrap_stays_clustered(frame):
+    fit, draws = fq.quantreg("y ~ x", frame, cluster="firm"), {"n_boot": 50, "seed": 1}
+    for given, cluster in (({}, "firm"), ({"cluster": None}, None)):
+        expected = fq.quantreg("y ~ x", frame, cov_type="bootstrap", cluster=cluster, **draws)
+        assert_frame_equal(fit.with_cov("bootstrap", **given, **draws).tidy(), expected.tidy())
+    assert not hasattr(fit, "boot_params")
+
+
+def test_dummies_that_stand_in_for_the_intercept_are_not_slopes(frame):
+    fits = fq.quantreg("y ~ 0 + g + x", frame, FIVE)
+    with pytest.raises(fq.ArgumentError, match="terms="):
+        fits.test_equal_slopes()
+    assert fits.test_equal_slopes("x").df_num == 4

@@ -62,6 +62,9 @@ def test_outliers_are_labelled_and_ellipses_have_the_right_size():
     for kind in ("distances", "qq", "ellipses"):
         ax = result.plot(kind)
         assert ax.texts[0].get_text() == "row 13"
+    centred = data - data.mean()
+    classical = np.sqrt(np.sum(centred @ np.linalg.inv(data.cov()) * centred.to_numpy(), axis=1))
+    assert_allclose(result.plot().collections[0].get_offsets()[:, 0], classical[:14])
     outline = line(ax, "robust") - result.location.to_numpy()[:2]
     squares = np.sum(outline @ np.linalg.inv(result.cov.iloc[:2, :2]) * outline, axis=1)
     assert_allclose(squares, stats.chi2.ppf(0.975, 2))

@@ -197,7 +197,7 @@ class _Drawer:
         return values
 
     def _wild_parts(self, solution: Solution) -> tuple[Floats, Floats]:
-        """Fitted values, and residual sizes with the correction of Feng, He and Hu (2011)."""
+        """Fitted values, and residual sizes with the correction of Feng, He and Hu."""
         block, tau = self.block, solution.tau
         plane = self.context.plane(solution)
         fitted = plane.fitted(block)

@@ -128,6 +128,7 @@ def _sizes(plane: Plane, block: Block) -> Floats:
 
 def _moments(block: Block, plane: Plane) -> tuple[float, float]:
     r = _residuals(plane, block)
+    r = np.clip(r, -1e140, 1e140)  # so that an outlier's square does not overflow
     return float(r.sum()), float(r @ r)
 
 

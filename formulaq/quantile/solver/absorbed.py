@@ -152,7 +152,7 @@ def _finish(
         beyond = np.maximum(shares - tau, tau - 1 - shares)
         wrong = np.flatnonzero(beyond > 1e-8)
         if not len(wrong):
-            slides = _has_room(rows, keys, vertex.coef, beyond > -1e-8)
+            slides = not vertex.unique or _has_room(rows, keys, vertex.coef, beyond > -1e-8)
             return vertex, pivots, Status.NOT_UNIQUE if slides else Status.OK
         r = perturbed - point @ X
         keys = _new_keys(rows, r, tau, keys, wrong, near[vertex.basis], group)

@@ -77,8 +77,9 @@ def choose_coordinates(
     (gram, sums), responses = rows.run(scan(_moments, merge=_merge_moments))
     p = len(gram)
     lengths = np.sqrt(gram.diagonal())
-    if not np.isfinite(lengths).all():
-        raise DataError("A term or the weights reach 1e150, too large to square. Rescale them.")
+    median, spread = _median_and_spread(responses)
+    _require_moderate("The response", np.array([spread]))
+    _require_moderate("A term or the weights", lengths)
     limit = min(_CONDITION_LIMIT, 0.1 / (p * rank_tol))
     if sizes is not None:
         limit = min(limit, float(np.min(lengths / np.maximum(sizes, 1e-300))) / (p * rank_tol))
@@ -87,6 +88,7 @@ def choose_coordinates(
     if whitener is None:
         shift = np.append(0.0, gram[0, 1:] / gram[0, 0]) if intercept else np.zeros(p)
         R = rows.run(scan(_triangle, shift, merge=rank.merge_triangles))
+        _require_moderate("A term or the weights", np.abs(R).max(axis=0))
         found = rank.reduce_rank(R, lengths if sizes is None else sizes, rank_tol)
         if not found.kept.any():
             raise DataError("Every term is zero or absorbed, so nothing is left to estimate.")
@@ -101,7 +103,6 @@ def choose_coordinates(
         else:
             coordinates = Coordinates(found.kept, dependencies, shift, found.whitener)
             whitener, sums = np.eye(coordinates.rank), (sums - shift * sums[0]) @ found.whitener
-    median, spread = _median_and_spread(responses)
     if intercept and abs(median) > 100 * spread:
         coordinates, median = replace(coordinates, level=median), 0.0
     k = len(whitener)
@@ -111,6 +112,14 @@ def choose_coordinates(
     tolerance = 1e-14 + 2e-15 * math.sqrt(rows.n * k)
     jitter = 1e-7 * spread + 1e-10 * abs(median)
     return coordinates, Geometry(whitener, tilt, tolerance, spread, jitter)
+
+
+def _require_moderate(what: str, sizes: Floats) -> None:
+    if not ((sizes == 0) | ((sizes > 1e-70) & (sizes < 1e70))).all():
+        raise DataError(
+            f"{what}: the size lies beyond 1e-70 to 1e70, where floating point cannot hold the "
+            "covariance. Change the units."
+        )
 
 
 def _moments(block: Block) -> tuple[tuple[Floats, Floats], Floats]:

@@ -87,7 +87,7 @@ def settle(tableau: "Tableau") -> Vertex | None:
     jitter, tolerance = geometry.jitter, _FIRST_TOLERANCE
     point = None
     try:
-        for _ in range(6):
+        for attempt in range(7):
             if not tableau.optimise():
                 return None
             basis = tableau.basis
@@ -101,12 +101,15 @@ def settle(tableau: "Tableau") -> Vertex | None:
             flat = np.count_nonzero(tableau.flat)
             if len(wrong) or flat:
                 r = y - coef @ X
-                r[np.abs(r) <= 30 * tolerance * rounding(X, y, coef, geometry.spread)] = 0.0
+                r[np.abs(r) <= tolerance * rounding(X, y, coef, geometry.spread)] = 0.0
             if not len(wrong):
-                unique = not (flat and tableau.can_slide(r == 0))
+                unique = not (flat and tableau.can_slide(np.abs(r) <= 1e-12 * geometry.spread))
                 side, pivots = tableau.side, tableau.pivots
                 return Vertex(coef, point, basis, side, loss, pivots, unique, tolerance)
-            jitter, tolerance = jitter * 1e-3, min(tolerance * 30, 1e-11)
+            if attempt < 3:
+                jitter *= 1e-3
+            else:  # the perturbation is below rounding, so what disagrees is rounding too
+                tolerance *= 15
             tableau.restart(r + jitter * (program.noise - drift @ X))
     except np.linalg.LinAlgError:
         pass
