@@ -90,6 +90,7 @@ def test_an_install_with_nowhere_to_cache_works(tmp_path):
     for folder in [copy, *filter(Path.is_dir, copy.rglob("*"))]:
         (folder / "__pycache__").touch()
     nowhere = str(copy / "__pycache__" / "home")
-    code = "import formulaq as fq; print(fq.__file__, fq.quantreg('y ~ 1', {'y': range(99)}).params.iloc[0])"
+    fit = "fq.quantreg('y ~ 1', {'y': range(99)})"
+    code = f"import formulaq as fq; print(fq.__file__, {fit}.params.iloc[0])"
     printed = python(code, HOME=nowhere, XDG_CACHE_HOME=nowhere, NUMBA_CACHE_DIR="")
     assert printed.split() == [str(copy / "__init__.py"), "49.0"]

@@ -66,7 +66,9 @@ def storable(name: str, value: Any) -> Any:
             if reference.load() is value:
                 return reference
         except StorageError:
-            pass
+            # In a joblib worker, the script's own functions have names only back in the script.
+            if reference.module == "__main__" and reference.path.isidentifier():
+                return reference
     if type(value).__module__.startswith("patsy.") and not callable(value):
         return Instance(Reference(type(value).__module__, type(value).__name__), dict(vars(value)))
     try:

@@ -172,8 +172,14 @@ def _fit(
             given["formula"], given["data"], namespace, request, missing, progress
         )
         model, solver = fitting.fit_model(
-            *(blueprint, source, taus, weights is not None, drop_zero_weights),
-            *(interior_only, options, n_jobs),
+            blueprint,
+            source,
+            taus,
+            weighted=weights is not None,
+            drop_zero_weights=drop_zero_weights,
+            interior_only=interior_only,
+            options=options,
+            n_jobs=n_jobs,
         )
         state = fitting.with_inference(model, settings, cluster, progress, solver)
     fitting.announce(model, state.inference.notes)

@@ -45,6 +45,7 @@ def fit_model(
     blueprint: Blueprint,
     source: Source,
     taus: list[float],
+    *,
     weighted: bool,
     drop_zero_weights: bool,
     interior_only: bool,
@@ -78,8 +79,16 @@ def fit_model(
     solutions = [replace(s, status=int(s.status)) for s in solutions]
     notes = _model_notes(recipe, workspace, solutions, n)
     model = Model(
-        *(blueprint, source, drop_zero_weights, weighted, options, interior_only),
-        *(workspace, solutions, notes, n_jobs),
+        blueprint=blueprint,
+        source=source,
+        drop_zero_weights=drop_zero_weights,
+        weighted=weighted,
+        options=options,
+        interior_only=interior_only,
+        workspace=workspace,
+        solutions=solutions,
+        notes=notes,
+        n_jobs=n_jobs,
     )
     return model, solver.quiet()
 

@@ -101,7 +101,8 @@ class Model:
 
     def null_objective(self, taus: list[float]) -> list[float]:
         """The check loss of a constant alone."""
-        if wanted := [tau for tau in taus if tau not in self.null_objectives]:
+        together = taus if isinstance(self.source, FrameSource) else self.taus  # to share passes
+        if wanted := [tau for tau in together if tau not in self.null_objectives]:
             with own_threads(self.n_jobs):
                 rows = self.plain_rows("The pseudo R²").mapped(_constant_only)
                 workspace, rows = open_workspace(rows, True, SolverOptions.rank_tol)

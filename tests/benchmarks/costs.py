@@ -63,6 +63,9 @@ def scaling():
         f"{seconds(fit(cov_type='iid')) / large - 1:.0%}",
         "at most 50%",
     ]
+    y, X = data["y"].to_numpy(), data.assign(y=1.0).to_numpy()
+    ratio = large / seconds(lambda: np.linalg.lstsq(X, y))
+    yield ["large fit: time over least squares by np.linalg.lstsq", f"{ratio:.2f}", "under 1"]
     for name, run in [
         ("99 taus", fit(np.arange(1, 100) / 100, cov_type="iid")),
         ("100 draws", fit(cov_type="bootstrap", n_boot=100)),
@@ -116,10 +119,28 @@ def start_up():
     ]
 
 
+def vectors():
+    """The kernels whose compiled loops hold vector arithmetic, read from a fresh compilation."""
+    script = """
+import re, formulaq as fq
+from formulaq.quantile.solver import pivot_kernel as a, row_kernels as b
+from formulaq.rows import product_kernels as c
+from tests.benchmarks.workloads import additive, synthetic
+fq.quantreg(additive(10), synthetic(20_000, 10))
+hot = [a.pivot, a._combine, a._exchange, b.split_rows, b.check_rows, c.whiten, c.gram]
+code = ["".join(kernel.inspect_llvm().values()) for kernel in hot]
+print(sum(bool(re.search(r"fmul [a-z ]*<\\d+ x double>", text)) for text in code), "of", len(hot))
+"""
+    with tempfile.TemporaryDirectory() as empty:
+        environment = os.environ | {"NUMBA_CACHE_DIR": empty}
+        found = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    yield ["hot kernels with vector arithmetic", found.strip(), "all"]
+
+
 def main(names):
     parts = [
         part
-        for part in (designs, scaling, effects, start_up)
+        for part in (designs, scaling, effects, start_up, vectors)
         if not names or part.__name__ in names
     ]
     show(["what", "measured", "target"], (row for part in parts for row in part()))

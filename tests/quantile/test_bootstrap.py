@@ -115,3 +115,8 @@ def test_progress_shows_only_on_long_runs_in_a_terminal(engel, monkeypatch):
 
     assert "bootstrap" in printed(True, 0)
     assert printed(False, 0) == printed(True, 1000) == ""
+
+
+def test_draws_that_nearly_all_agree_are_warned_of():
+    with pytest.warns(fq.InferenceWarning, match="Nearly all draws"):
+        bootstrap("y ~ 1", {"y": [0.0] * 62 + [1.0] * 39}, n_boot=1000)

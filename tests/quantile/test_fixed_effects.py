@@ -129,3 +129,12 @@ def test_a_group_with_no_weight_has_no_effect(panel, level, drop):
     assert_allclose(fit.params, fq.quantreg("y ~ x | firm", panel[panel.firm != level]).params)
     assert fit.resid.isna().equals(panel.firm == level) and fit.wresid.notna().all()
     assert np.isnan(fit.fixed_effects["firm"][level])
+
+
+def test_effects_that_dwarf_the_noise_change_no_slope(panel):
+    fits = [
+        fq.quantreg("y ~ x + z | firm", panel.assign(y=panel.y + size * panel.firm))
+        for size in (0, 1e7)
+    ]
+    assert_allclose(fits[1].params, fits[0].params, rtol=1e-7)
+    assert_allclose(fits[1].bse, fits[0].bse, rtol=1e-5)

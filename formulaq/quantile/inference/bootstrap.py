@@ -220,7 +220,7 @@ class _Drawer:
 
 def _review(context: Context, values: Floats, stalled: set[float]) -> Bools:
     """Note what is doubtful about the draws, and return which terms' draws do not vary."""
-    names, n_boot = np.array(context.names), len(values)
+    names, n_boot, alpha = np.array(context.names), len(values), context.settings.alpha
     coordinates, geometry = context.workspace.coordinates, context.workspace.geometry
     counts = np.count_nonzero(~np.isnan(values), axis=0).min(axis=0)
     if counts.min() < n_boot:
@@ -241,10 +241,16 @@ def _review(context: Context, values: Floats, stalled: set[float]) -> Bools:
                 solution.tau,
                 Status.NO_INTERVAL,
             )
+        widths = np.diff(percentiles(values[:, position], alpha)).ravel()
+        if (narrow := coordinates.kept & ~degenerate[position] & (widths <= rounding)).any():
+            context.note(
+                f"Nearly all draws of {listing(names[narrow])} agree, because the response is tied "
+                "at this quantile. Their errors and intervals say little.",
+                solution.tau,
+            )
         if solution.tau in stalled:
             text = "Some bootstrap draws did not converge. Raise max_iter."
             context.note(text, solution.tau, Status.INTERVAL_NOT_CONVERGED)
-    alpha = context.settings.alpha
     if context.settings.boot_interval == "quantile" and n_boot * alpha < 2:
         context.note(
             f"{n_boot} draws are too few for {100 * (1 - alpha):g}% percentile intervals, which "

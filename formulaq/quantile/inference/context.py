@@ -77,7 +77,9 @@ class Context:
         spread, tau = self.workspace.geometry.spread, solution.tau
         typical = min(spread, solution.objective / (self.total_weight * min(tau, 1 - tau)))
         origins = self.workspace.origins
-        level = origins.level if origins else self.workspace.coordinates.level
+        level = (
+            float(np.abs(origins.levels).mean()) if origins else self.workspace.coordinates.level
+        )
         rounding = 1e-13 * spread + 1e-15 * abs(level)
         zero = max(self.solver.controls.options.epsilon * typical, rounding)
         return Plane(tau, solution.coef, solution.effects, zero)

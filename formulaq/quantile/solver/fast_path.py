@@ -161,11 +161,10 @@ class _Search:
                 self.best = vertex.point
             if not within:
                 break
+            split = (geometry, self.tau, self.anchor, self.window, self.memo)
+            tolerance, merge = checking_tolerance(vertex), partial(band.merge_verdicts, self.size)
             verdict = yield from scan(
-                band.check,
-                *(geometry, self.tau, self.anchor, self.window, self.memo),
-                *(vertex.coef, checking_tolerance(vertex), self.size),
-                merge=partial(band.merge_verdicts, self.size),
+                band.check, *split, vertex.coef, tolerance, self.size, merge=merge
             )
             if report:
                 report(self.tau, "simplex", self.steps, verdict.gap, vertex.coef)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from formulaq._storage import stored_as
 from formulaq._types import Floats
@@ -20,7 +21,7 @@ class Origins:
     unlike a mean it leaves exact zeros in a column that is constant within groups."""
 
     X: Floats
-    level: float
+    levels: Floats  # each group's median response, so that large effects do not set the scale
     n_groups: int
 
     @classmethod
@@ -29,13 +30,15 @@ class Origins:
         rows = np.flatnonzero(block.weights)
         chosen = np.full(int(block.groups.max()) + 1, -1)
         chosen[block.groups[rows]] = rows
-        level = float(np.median(block.y[rows[:: len(rows) // 1000 | 1]]))
-        return cls(block.X[:, chosen], level, int(np.count_nonzero(chosen >= 0)))
+        medians = pd.Series(block.y).groupby(block.groups).median()
+        levels = medians.reindex(range(len(chosen)), fill_value=0.0).to_numpy()
+        return cls(block.X[:, chosen], levels, int(np.count_nonzero(chosen >= 0)))
 
     def block(self, block: Block) -> Block:
         assert block.groups is not None
         X = self.X.take(block.groups, axis=1)
-        return replace(block, X=np.subtract(block.X, X, out=X), y=block.y - self.level, derived={})
+        y = block.y - self.levels[block.groups]
+        return replace(block, X=np.subtract(block.X, X, out=X), y=y, derived={})
 
 
 @stored_as("workspace")
@@ -57,7 +60,7 @@ class Workspace:
     def effects(self, solution: Solution) -> Floats:
         assert self.origins is not None and solution.effects is not None
         beta = self.coordinates.user_coef(solution.coef)
-        return solution.effects + self.origins.level - beta @ self.origins.X
+        return solution.effects + self.origins.levels - beta @ self.origins.X
 
     def starts(self, betas: Floats) -> list[Floats]:
         """The user's starting values, with a dropped term's share moved to the terms that
