@@ -19,11 +19,11 @@ from formulaq.errors import (
     UnavailableError,
 )
 from formulaq.quantile.api import quantreg, quantreg_arrays
+from formulaq.quantile.fits import QuantileFit, QuantileFitSet
 from formulaq.quantile.hypotheses import WaldTest
 from formulaq.quantile.nested import anova
 from formulaq.quantile.options import DrawRecord, IterationRecord, SolverOptions
 from formulaq.quantile.prediction import Prediction
-from formulaq.quantile.results import QuantileFit, QuantileFitSet
 from formulaq.quantile.status import Status
 from formulaq.report.summary import Summary
 

@@ -123,8 +123,8 @@ def _sums(block: Block, n: float, final: Stage, first: Stage | None) -> tuple[An
         rates = np.vstack([Z * dw, features[m:] * du])
         rates[diagonal] += ds - (du * r + 2 * u) * r / m
         rates *= count / r
-        parts = (rates @ features.T * twice, values @ values.T, count @ w, Z @ (count * u))
-        parts += (count @ (u * r * r) / m, count @ apart)  # type: ignore[assignment]
+        matrices = rates @ features.T * twice, values @ values.T
+        parts = (*matrices, count @ w, Z @ (count * u), count @ (u * r * r) / m, count @ apart)
         totals = [total + part for total, part in zip(totals, parts)]
     return tuple(totals)
 

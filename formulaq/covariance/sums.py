@@ -82,4 +82,4 @@ def _change(block: Block, u: Floats) -> float:
 
 def merge_sums(parts: list[Sums]) -> Sums:
     *columns, changes = zip(*parts)
-    return Sums(*map(sum, columns), max(changes))  # type: ignore[call-arg,arg-type]
+    return Sums._make([*map(sum, columns), max(changes)])

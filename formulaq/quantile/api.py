@@ -17,10 +17,10 @@ from formulaq.formula.captured import caller_namespace
 from formulaq.formula.reading import Request, side_column
 from formulaq.formula.source import open_source
 from formulaq.quantile import fitting
+from formulaq.quantile.fits import QuantileFit, QuantileFitSet
 from formulaq.quantile.inference.estimate import refuse_unsupported
 from formulaq.quantile.inference.settings import APPLIES_TO, checked_settings
 from formulaq.quantile.options import SolverOptions
-from formulaq.quantile.results import QuantileFit, QuantileFitSet
 
 _DEFAULT_OPTIONS = SolverOptions()
 _TAU_MARGIN = 2.0**-26

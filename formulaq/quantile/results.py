@@ -1,7 +1,7 @@
-"""The results of a quantile regression: labels on the arrays of a FitState."""
+"""What one fit and a set of fits share: labels on the arrays of a FitState."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -13,18 +13,15 @@ from formulaq import _checks, _storage
 from formulaq._distributions import t_pvalue
 from formulaq._threads import own_threads
 from formulaq._types import Floats
-from formulaq.errors import ArgumentError, UnavailableError, UnknownTauError
+from formulaq.errors import ArgumentError
 from formulaq.formula.source import require, table_for_new
 from formulaq.quantile import description, fitting, hypotheses, plotting, uncertainty
 from formulaq.quantile.hypotheses import WaldTest
-from formulaq.quantile.inference.bootstrap import Draws
 from formulaq.quantile.inference.rank_inversion import RankIntervals
-from formulaq.quantile.inference.sandwich import Sandwich
 from formulaq.quantile.inference.settings import APPLIES_TO, checked_settings
 from formulaq.quantile.prediction import Planes, Prediction
 from formulaq.quantile.state import FitState
 from formulaq.quantile.status import Status
-from formulaq.report.adapters import SUMMARY_COL_ROWS, TableView
 from formulaq.report.quantile_tables import summarise
 from formulaq.report.summary import Summary
 
@@ -36,16 +33,9 @@ class ModelNames(NamedTuple):
     exog_names: list[str]
 
 
-class SandwichMatrices(NamedTuple):
-    """The covariance is tau (1 - tau) H_inv J H_inv."""
-
-    J: pd.DataFrame
-    H_inv: pd.DataFrame
-
-
 class QuantileResult:
-    """What one fit and a set of fits share. A member that is a Series by term for one fit has a
-    column for each tau in a set, and a scalar becomes a Series by tau."""
+    """A member that is a Series by term for one fit has a column for each tau in a set, and a
+    scalar becomes a Series by tau."""
 
     _single: bool
 
@@ -345,12 +335,6 @@ class QuantileResult:
         their median or commonest value, or as `at` says. Takes and returns the axes."""
         return plotting.curves(self, x, at or {}, ax)
 
-    def to_list(self) -> list[Any]:
-        """A view of each fit for `maketables.ETable`."""
-        effects = [effect.name for effect in self._state.model.blueprint.recipe.effects]
-        fits = (QuantileFit(self._state, [at]) for at in self._chosen)
-        return [TableView(fit, effects, self._state.cluster_name) for fit in fits]
-
     def __repr__(self) -> str:
         taus = _checks.listing((f"{tau:g}" for tau in self._taus), 5)
         formula = self.formula if len(self.formula) <= 60 else self.formula[:57] + "..."
@@ -358,96 +342,3 @@ class QuantileResult:
         params = self.params
         body = params.to_string(max_rows=12, **({} if self._single else {"max_cols": 6}))
         return f"{head}\n{body}"
-
-
-class QuantileFit(QuantileResult):
-    """The fit at one quantile."""
-
-    __module__ = "formulaq"  # pickles name this, so the class is free to move
-    _single = True
-
-    @property
-    def sandwich(self) -> SandwichMatrices:
-        """J and the inverse of H. With clusters or lags, J holds the scores' covariance."""
-        estimate, model, (at,) = self._state.inference.estimate, self._state.model, self._chosen
-        if not isinstance(estimate, Sandwich):
-            raise UnavailableError(f"cov_type={self.cov_type!r} has no sandwich matrices.")
-        J, H_inv = estimate.in_user_terms(at, model.workspace.coordinates, model.terms)
-        return SandwichMatrices(*(pd.DataFrame(m, self._terms, self._terms) for m in (J, H_inv)))
-
-    @property
-    def boot_params(self) -> pd.DataFrame:
-        """A row for each draw, NaN where the draw does not identify the term."""
-        estimate = self._state.inference.estimate
-        if not isinstance(estimate, Draws):
-            raise UnavailableError("boot_params needs cov_type='bootstrap'.")
-        draws = estimate.values[:, self._chosen[0], self._state.model.terms]
-        return pd.DataFrame(draws, columns=self._terms, copy=True).rename_axis("draw")
-
-    @property
-    def fixed_effects(self) -> dict[str, pd.Series]:
-        """By factor, the effect of each level. The largest factor carries the constant, and the
-        others have 0 at their first level."""
-        model, (at,) = self._state.model, self._chosen
-        recipe = model.blueprint.recipe
-        if not recipe.effects:
-            raise UnavailableError("The formula has no fixed effects; write y ~ x | firm.")
-        dummies, effects = iter(model.betas[at]), {}
-        for effect in recipe.effects:
-            if effect is recipe.absorbed:
-                values = model.effects(model.solutions[at])
-            else:
-                values = np.array([0.0, *(next(dummies) for _ in effect.levels[1:])])
-            effects[effect.name] = pd.Series(values, pd.Index(effect.levels), name=effect.name)
-        return effects
-
-    @property
-    def default_model_infos(self) -> dict[str, Callable[[Any], str]]:
-        """The rows that statsmodels' `summary_col` adds below the coefficients."""
-        return dict(SUMMARY_COL_ROWS)
-
-
-class QuantileFitSet(QuantileResult):
-    """Fits at several quantiles. `fits[tau]` is one of them, and iteration gives each in turn."""
-
-    __module__ = "formulaq"
-    _single = False
-
-    def _position(self, tau: Any) -> int:
-        if isinstance(tau, float | np.floating):
-            for at, own in zip(self._chosen, self._taus):
-                if abs(own - float(tau)) < 5e-13:
-                    return at
-        taus = _checks.listing((f"{own:g}" for own in self._taus), 12)
-        raise UnknownTauError(f"There is no fit at tau {tau!r}. This set has tau {taus}.")
-
-    def __getitem__(self, tau: float) -> QuantileFit:
-        return QuantileFit(self._state, [self._position(tau)])
-
-    def __iter__(self) -> Iterator[QuantileFit]:
-        return (QuantileFit(self._state, [at]) for at in self._chosen)
-
-    def __len__(self) -> int:
-        return len(self._chosen)
-
-    def __contains__(self, tau: object) -> bool:
-        return isinstance(tau, float) and any(abs(own - tau) < 5e-13 for own in self._taus)
-
-    def test_equal_slopes(
-        self, terms: str | Sequence[str] | None = None, *, joint: bool = True
-    ) -> Any:
-        """Test that the slopes, or the given terms, are the same at every tau. With
-        `joint=False` the result is a frame with a test for each term."""
-        names = hypotheses.slopes(self._state, terms)
-        if _checks.flag("joint", joint):
-            return hypotheses.equal_slopes(self._state, self._chosen, names)
-        tests = [hypotheses.equal_slopes(self._state, self._chosen, [name]) for name in names]
-        table = pd.DataFrame(map(vars, tests), pd.Index(names, name="term"))
-        return table[["statistic", "pvalue", "df_num", "df_denom"]]
-
-    def contrast(self, first: float, second: float, alpha: float | None = None) -> pd.DataFrame:
-        """The coefficients at `first` less those at `second`, with errors and intervals."""
-        positions = self._position(first), self._position(second)
-        if positions[0] == positions[1]:
-            raise ArgumentError("A contrast needs two different quantiles.")
-        return hypotheses.contrast(self._state, *positions, self._alpha(alpha))

@@ -38,8 +38,10 @@ def render(title: str, facts: dict[str, str], tables: list[Table], notes: list[s
 
 
 def _wrapped(text: str, lead: str) -> list[str]:
-    indents = {"initial_indent": lead, "subsequent_indent": " " * len(lead)}
-    return textwrap.wrap(one_line(text), WIDTH, break_on_hyphens=False, **indents)  # type: ignore[arg-type]
+    indent = " " * len(lead)
+    return textwrap.wrap(
+        one_line(text), WIDTH, initial_indent=lead, subsequent_indent=indent, break_on_hyphens=False
+    )
 
 
 def _stars_aligned(table: Table) -> Table:
