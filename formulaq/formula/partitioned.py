@@ -38,7 +38,8 @@ class PartitionedSource:
 
     def rows(self, to_block: Callable[[Matrix], Block], n: int) -> PartitionedRows:
         build = partial(_matrix, self.recipe, self.request, self.late_cluster)
-        return PartitionedRows(self._needed().to_delayed(), (build, to_block), n, self.progress)
+        partitions = self._needed().to_delayed()
+        return PartitionedRows(partitions, lambda frame: to_block(build(frame)), n, self.progress)
 
     def table(self, function: PerRow, columns: pd.Index) -> Any:
         recipe, request = self.recipe, self.request

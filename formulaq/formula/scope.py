@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from formulaq.errors import DataError, FormulaError
@@ -95,7 +96,9 @@ class Scope:
         value = captured.restored(self.namespace.get(name, _ABSENT))
         if value is _ABSENT or not self.learning:
             return value
-        if not captured.is_data(value, len(self.index)):
+        # A partition may by chance have as many rows as a list of knots has values.
+        constant = self.partitioned and isinstance(value, list | np.ndarray)
+        if constant or not captured.is_data(value, len(self.index)):
             return self.captured.setdefault(name, captured.frozen(value))
         if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(self.index):
             raise DataError(

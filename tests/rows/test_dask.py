@@ -178,3 +178,19 @@ def test_on_a_cluster_that_loses_a_worker_mid_fit(tmp_path):
         assert_allclose(fq.robust_cov(parts).cov, fq.robust_cov(data).cov, rtol=1e-6)
         with pytest.raises(fq.FormulaError, match="explicit knots"):
             fq.quantreg("y ~ bs(x, df=5)", parts, progress=True)
+
+
+def test_a_frame_that_changes_between_readings_is_refused(frame):
+    shuffled = split(frame, 3).map_partitions(lambda part: part.sample(frac=1), meta=frame)
+    with pytest.raises(fq.DataError, match="read again"):
+        fq.quantreg("y ~ x", shuffled)
+    assert_allclose(
+        fq.robust_cov(shuffled, "~ x + y").cov, fq.robust_cov(frame, "~ x + y").cov, rtol=1e-6
+    )
+
+
+def test_the_callers_knots_reach_every_partition(frame):
+    knots = [2.5]  # noqa: F841
+    fit = fq.quantreg("y ~ bs(x, knots=knots)", split(frame, "uneven"))
+    expected = fq.quantreg("y ~ bs(x, knots=knots)", frame)
+    assert_allclose(fit.params, expected.params)
