@@ -1,7 +1,6 @@
 """Wires the solver to the inference, and says what is doubtful about the outcome."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -76,7 +75,6 @@ def fit_model(
     for s in solutions if listener else ():
         proved = not (interior_only or s.status & Status.NOT_CONVERGED)
         report(s.tau, "done", s.n_iter, 0.0 if proved else gaps.get(s.tau, np.nan), s.coef)
-    solutions = [replace(s, status=int(s.status)) for s in solutions]
     notes = _model_notes(recipe, workspace, solutions, n)
     model = Model(
         blueprint=blueprint,

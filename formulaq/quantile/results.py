@@ -57,7 +57,7 @@ class QuantileResult:
 
     @property
     def _terms(self) -> pd.Index:
-        return pd.Index(self._state.model.blueprint.recipe.names)
+        return pd.Index(self._state.model.blueprint.recipe.names, dtype=str)
 
     def _tau_index(self) -> pd.Index:
         return pd.Index(np.array(self._taus), name="tau")
@@ -72,7 +72,7 @@ class QuantileResult:
     def _by_term(self, values: Floats) -> Any:
         if self._single:
             return pd.Series(values[0], self._terms, name=self._taus[0])
-        return pd.DataFrame(values.T, self._terms, self._tau_index())
+        return pd.DataFrame(values.T, self._terms, self._tau_index(), copy=False)
 
     def _by_tau(self, values: Sequence[Any], dtype: Any = None) -> Any:
         return values[0] if self._single else pd.Series(values, self._tau_index(), dtype=dtype)

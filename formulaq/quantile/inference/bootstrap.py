@@ -14,6 +14,7 @@ from formulaq._threads import thread_map
 from formulaq._types import Bools, Floats
 from formulaq.errors import DataError
 from formulaq.quantile.inference.context import Context
+from formulaq.quantile.inference.wild import WildResponses
 from formulaq.quantile.options import DrawRecord
 from formulaq.quantile.solver import band
 from formulaq.quantile.solver.records import Solution
@@ -103,7 +104,7 @@ class _Drawer:
             self.n_units = len(distinct)
         self.fragile = self.method == "xy" and self._can_lose_rank()
         if self.method == "wild":
-            self.wild = [self._wild_parts(solution) for solution in context.solutions]
+            self.wild = [WildResponses(context, self.block, s) for s in context.solutions]
         else:
             self.reweighters = [
                 Reweighter(self.solver, s, self._inflation(s)) for s in context.solutions
@@ -113,7 +114,7 @@ class _Drawer:
         # Each draw has a stream of its own, so that threads and batches change nothing.
         streams = [np.random.default_rng([self.context.settings.seed or 0, draw]) for draw in draws]
         if self.method == "wild":
-            return np.array([self._wild(stream.random(self.rows.n)) for stream in streams])
+            return np.array([self._wild(stream) for stream in streams])
         weights = np.empty((len(draws), self.rows.n))
         for stream, row in zip(streams, weights):
             row[:] = self._weights(stream)
@@ -154,16 +155,12 @@ class _Drawer:
             self.stalled.add(solution.tau)
         return self.coordinates.user_coef(solution.coef)
 
-    @cached_property
-    def _leverage(self) -> Floats:
-        T = self.context.workspace.geometry.whitener
-        return self.block.weighted(band.reach_of(self.block, T)) ** 2
-
     def _can_lose_rank(self) -> bool:
         """False if every direction rests on so many rows or clusters that no draw misses all."""
         if self.block.groups is not None:
             return True
-        leverage, T = self._leverage, self.context.workspace.geometry.whitener
+        T = self.context.workspace.geometry.whitener
+        leverage = self.block.weighted(band.reach_of(self.block, T)) ** 2
         if self.units is not None:
             leverage = np.bincount(self.units, leverage)[self.units]
         gram = weighted_gram(self.block.X, (leverage < 0.01) * self.block.weights**2)
@@ -196,26 +193,10 @@ class _Drawer:
         values[:, (np.abs(to_user @ lost) > 1e-7 * np.outer(scales, sizes)).any(axis=1)] = np.nan
         return values
 
-    def _wild_parts(self, solution: Solution) -> tuple[Floats, Floats]:
-        """Fitted values, and residual sizes with the correction of Feng, He and Hu."""
-        block, tau = self.block, solution.tau
-        plane = self.context.plane(solution)
-        fitted = plane.fitted(block)
-        r = block.y - fitted
-        r[plane.residuals(block)[1]] = 0.0
-        leverage = self._leverage
-        if block.groups is not None:
-            leverage = np.minimum(leverage / 2 + 1 / np.bincount(block.groups)[block.groups], 1)
-        h = min(self.context.bandwidth(tau), 0.9 * min(tau, 1 - tau))
-        low, high = np.quantile(r[block.weights > 0], [tau - h, tau + h])
-        return fitted, np.abs(r + leverage * (tau - (r < 0)) * (high - low) / (2 * h))
-
-    def _wild(self, luck: Floats) -> list[Floats]:
-        values = []
-        for solution, (fitted, sizes) in zip(self.context.solutions, self.wild):
-            y = fitted + sizes * 2 * ((luck >= solution.tau) - solution.tau)
-            values.append(self._coef(self.solver.refit(solution, y=y)))
-        return values
+    def _wild(self, stream: np.random.Generator) -> list[Floats]:
+        luck = stream.random(self.rows.n), stream.standard_normal(self.rows.n)
+        pairs = zip(self.context.solutions, self.wild)
+        return [self._coef(self.solver.refit(fit, y=wild.draw(*luck))) for fit, wild in pairs]
 
 
 def _review(context: Context, values: Floats, stalled: set[float]) -> Bools:

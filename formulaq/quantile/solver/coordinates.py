@@ -78,8 +78,8 @@ def choose_coordinates(
     p = len(gram)
     lengths = np.sqrt(gram.diagonal())
     median, spread = _median_and_spread(responses)
-    _require_moderate("The response", np.array([spread]))
-    _require_moderate("A term or the weights", lengths)
+    _require_moderate("The response", [spread])
+    _require_moderate("A term or the weights", lengths.tolist())
     limit = min(_CONDITION_LIMIT, 0.1 / (p * rank_tol))
     if sizes is not None:
         limit = min(limit, float(np.min(lengths / np.maximum(sizes, 1e-300))) / (p * rank_tol))
@@ -88,7 +88,7 @@ def choose_coordinates(
     if whitener is None:
         shift = np.append(0.0, gram[0, 1:] / gram[0, 0]) if intercept else np.zeros(p)
         R = rows.run(scan(_triangle, shift, merge=rank.merge_triangles))
-        _require_moderate("A term or the weights", np.abs(R).max(axis=0))
+        _require_moderate("A term or the weights", np.abs(R).max(axis=0).tolist())
         found = rank.reduce_rank(R, lengths if sizes is None else sizes, rank_tol)
         if not found.kept.any():
             raise DataError("Every term is zero or absorbed, so nothing is left to estimate.")
@@ -114,8 +114,8 @@ def choose_coordinates(
     return coordinates, Geometry(whitener, tilt, tolerance, spread, jitter)
 
 
-def _require_moderate(what: str, sizes: Floats) -> None:
-    if not ((sizes == 0) | ((sizes > 1e-70) & (sizes < 1e70))).all():
+def _require_moderate(what: str, sizes: list[float]) -> None:
+    if not all(size == 0 or 1e-70 < size < 1e70 for size in sizes):
         raise DataError(
             f"{what}: the size lies beyond 1e-70 to 1e70, where floating point cannot hold the "
             "covariance. Change the units."

@@ -1,7 +1,7 @@
 """What the solver is told and what it returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from formulaq._storage import stored_as
 from formulaq._types import Floats
@@ -29,6 +29,9 @@ class Solution:
     status: int
     point: Floats  # the optimum for the perturbed response, from which nearby fits start
     effects: Floats | None = None
+
+    def for_storage(self) -> "Solution":
+        return replace(self, status=int(self.status))
 
 
 @stored_as("geometry")

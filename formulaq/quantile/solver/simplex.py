@@ -91,8 +91,7 @@ def settle(tableau: "Tableau") -> Vertex | None:
             if not tableau.optimise():
                 return None
             basis = tableau.basis
-            sides = np.empty((len(basis), 2))
-            sides[:, 0], sides[:, 1] = y[basis], program.noise[basis]
+            sides = np.array([y.take(basis), program.noise.take(basis)]).T
             coef, drift = np.linalg.solve(X.take(basis, axis=1).T, sides).T.copy()
             point = coef + jitter * drift if point is None else point
             loss, wrong = contradictions(
