@@ -120,3 +120,16 @@ def test_progress_shows_only_on_long_runs_in_a_terminal(engel, monkeypatch):
 def test_draws_that_nearly_all_agree_are_warned_of():
     with pytest.warns(fq.InferenceWarning, match="Nearly all draws"):
         bootstrap("y ~ 1", {"y": [0.0] * 62 + [1.0] * 39}, n_boot=1000)
+
+
+def test_wild_errors_are_not_too_small_under_leverage_and_unequal_spread():
+    ratios = []
+    for seed in range(40):
+        stream = np.random.default_rng(seed)
+        x = stream.exponential(size=200)
+        data = {"y": x + (1 + x) * stream.normal(size=200), "x": x}
+        X = np.array([np.ones(200), x])
+        influence = np.linalg.solve(X * stats.norm.pdf(0) / (1 + x) @ X.T, X)
+        fit = bootstrap("y ~ x", data, boot_method="wild", n_boot=80)
+        ratios.append(fit.bse["x"] / (0.5 * np.linalg.norm(influence[1])))
+    assert 0.9 < np.mean(ratios) < 1.15

@@ -109,7 +109,7 @@ def test_what_the_effects_absorb_is_dropped_by_name(panel):
 
 
 def test_effects_may_be_crossed_dated_or_missing(panel):
-    panel["day"] = pd.to_datetime(panel.year, format="%Y").mask(panel.index < 5)
+    panel["day"] = pd.to_datetime(panel.year.astype(str), format="%Y").mask(panel.index < 5)
     fit = fq.quantreg("y ~ x | day:g", panel)
     assert_allclose(fit.objective, fq.quantreg("y ~ x + C(year):g", panel[5:]).objective)
     assert len(fit.fixed_effects["day:g"]) == 21

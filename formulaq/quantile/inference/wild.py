@@ -16,7 +16,7 @@ class WildResponses:
 
     The draws' spread rests on the few residuals nearest to zero, which the fit has drawn in and
     which are noisy. So each is first moved to where it would be had its row been left out, and
-    then blurred by a bandwidth. Without that, 95% intervals cover about 90%.
+    then blurred by a bandwidth. Without that, the intervals are too narrow.
     """
 
     def __init__(self, context: Context, block: Block, solution: Solution) -> None:
