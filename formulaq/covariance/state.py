@@ -21,8 +21,7 @@ OUTLIER_SHARE = 0.025
 
 
 def to_block(matrix: Matrix) -> Block:
-    block = Block(matrix.columns, w=matrix.weights)
-    return block if block.w is None or block.w.all() else block.select(np.flatnonzero(block.w))
+    return Block(matrix.columns, w=matrix.weights).without_zero_weights()
 
 
 @stored_as("covariance state")

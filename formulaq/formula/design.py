@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from formulaq._checks import choice
 from formulaq._storage import stored_as
 from formulaq.errors import FormulaError
 from formulaq.formula import planning
@@ -62,10 +61,10 @@ def draw_up(
         name = formula.variables[position].bare_name
         if name is not None and name not in scope.columns and name not in scope.namespace:
             raise scope.columns.not_found(name)
-    doubts = seen.tally.check(choice("missing", missing, ("drop", "raise")))
-    for name in set(dot_columns) & scope.data_used.keys() & {"Unnamed: 0"}:
+    doubts = seen.tally.check(missing)
+    if "Unnamed: 0" in dot_columns and "Unnamed: 0" in scope.data_used:
         doubts.append(
-            f"The column {name!r} is in the model, and looks like a saved index. Leave it out "
+            "The column 'Unnamed: 0' is in the model, and looks like a saved index. Leave it out "
             "with read_csv(..., index_col=0)."
         )
     plan = planning.plan(formula, seen, at_once, intercept=request.response)

@@ -29,9 +29,7 @@ from formulaq.rows.passes import Rows, scan
 def to_block(drop_zero_weights: bool, matrix: Matrix) -> Block:
     y = matrix.response if matrix.offset is None else matrix.response - matrix.offset
     block = Block(matrix.columns, y, matrix.weights, matrix.cluster, matrix.groups)
-    if drop_zero_weights and block.w is not None and not block.w.all():
-        return block.select(np.flatnonzero(block.w))
-    return block
+    return block.without_zero_weights() if drop_zero_weights else block
 
 
 @stored_as("quantile model")

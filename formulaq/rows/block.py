@@ -30,6 +30,9 @@ class Block:
     def weighted(self, values: Floats) -> Floats:
         return values if self.w is None else values * self.w
 
+    def without_zero_weights(self) -> "Block":
+        return self if self.w is None or self.w.all() else self.select(np.flatnonzero(self.w))
+
     def select(self, rows: Any, start: int | None = None) -> "Block":
         X = self.X[:, rows] if isinstance(rows, slice) else columns_at(self.X, rows)
         y, w, cluster, groups = (

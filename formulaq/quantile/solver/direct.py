@@ -60,8 +60,7 @@ def _solution(vertex: Vertex, controls: Controls, tau: float, n_iter: int) -> So
 def _interior(
     block: Block, geometry: Geometry, controls: Controls, tau: float, start: Floats | None
 ) -> Outcome:
-    if block.w is not None and not block.w.all():
-        block = block.select(np.flatnonzero(block.w))
+    block = block.without_zero_weights()
     T, listener = geometry.whitener, controls.report
 
     def report(iteration: int, gap: float, b: Floats) -> None:
