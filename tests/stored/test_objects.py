@@ -1,0 +1,27 @@
+"""Every kind of public object that a release pickled opens, and answers as it did."""
+
+import gzip
+import pickle
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from tests.released import calls
+from tests.released.compare import differences
+from tests.stored.objects import answers
+
+HERE = Path(__file__).parent
+STORED = pickle.loads(gzip.decompress((HERE / "format_1_objects.pickle.gz").read_bytes()))
+EXPECTED = calls.read(HERE / "format_1_objects.json.gz")
+
+pytestmark = pytest.mark.filterwarnings("ignore::formulaq.FormulaqWarning")
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_an_object_of_format_1_opens_whole_and_can_be_stored_again(name):
+    if b"pandas" in STORED[name] and pd.__version__.startswith("2."):
+        pytest.skip("holds frames that pandas 3 pickled")
+    loaded = pickle.loads(STORED[name])
+    assert differences(answers(loaded), EXPECTED[name]) == []
+    assert differences(answers(pickle.loads(pickle.dumps(loaded))), EXPECTED[name]) == []
