@@ -1,9 +1,11 @@
 """Exact quantile regression and robust covariance through R-style formulas."""
 
 from formulaq.covariance.api import robust_cov
+from formulaq.covariance.estimators.m import Huber, Minimax, StudentT, Tyler, WeightFunctions
+from formulaq.covariance.estimators.mm import MM
 from formulaq.covariance.options import CovarianceOptions, CovarianceRecord
 from formulaq.covariance.results import RobustCovariance
-from formulaq.covariance.weights import MM, Huber, Minimax, StudentT, Tyler, WeightFunctions
+from formulaq.doubts import Status
 from formulaq.errors import (
     ArgumentError,
     ArgumentTypeError,
@@ -18,14 +20,15 @@ from formulaq.errors import (
     StorageError,
     UnavailableError,
 )
-from formulaq.quantile.api import quantreg, quantreg_arrays
-from formulaq.quantile.fits import QuantileFit, QuantileFitSet
-from formulaq.quantile.hypotheses import WaldTest
-from formulaq.quantile.nested import anova
+from formulaq.quantile.inference.wald import WaldTest
+from formulaq.quantile.models.linear import quantreg, quantreg_arrays
 from formulaq.quantile.options import DrawRecord, IterationRecord, SolverOptions
-from formulaq.quantile.prediction import Prediction
-from formulaq.quantile.status import Status
+from formulaq.quantile.results.base import ModelNames
+from formulaq.quantile.results.fits import QuantileFit, QuantileFitSet, SandwichMatrices
+from formulaq.quantile.results.nested import anova
+from formulaq.quantile.results.prediction import Prediction
 from formulaq.report.summary import Summary
+from formulaq.storage import old_paths as _old_paths
 
 __version__ = "0.1.0"
 
@@ -47,10 +50,12 @@ __all__ = [
     "InferenceWarning",
     "IterationRecord",
     "Minimax",
+    "ModelNames",
     "Prediction",
     "QuantileFit",
     "QuantileFitSet",
     "RobustCovariance",
+    "SandwichMatrices",
     "SolverOptions",
     "Status",
     "StorageError",
@@ -65,3 +70,8 @@ __all__ = [
     "quantreg_arrays",
     "robust_cov",
 ]
+
+# Pickles name this module, so that the classes are free to move.
+for _name in __all__:
+    globals()[_name].__module__ = __name__
+_old_paths.register(globals())

@@ -4,12 +4,16 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from itertools import pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 
 from formulaq._types import Floats
 from formulaq.errors import ArgumentError, ArgumentTypeError
+
+T = TypeVar("T")
+_TAU_MARGIN = 2.0**-26
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:
@@ -79,3 +83,35 @@ def refuse_unknown(
 
 def optional_flag(name: str, value: object) -> bool | None:
     return None if value is None else flag(name, value)
+
+
+def options(given: object, default: T) -> T:
+    if given is None:
+        return default
+    if not isinstance(given, type(default)):
+        expected, found = type(default).__name__, type(given).__name__
+        raise ArgumentTypeError(f"options must be a {expected}, not {found}.")
+    return given
+
+
+def quantiles(tau: Any) -> tuple[list[float], bool]:
+    """The quantiles, and whether `tau` was a single number."""
+    tau = tau.item() if isinstance(tau, np.ndarray) and tau.ndim == 0 else tau
+    single = not isinstance(tau, Iterable) or isinstance(tau, str)
+    given = [tau] if single else sorted(tau) if isinstance(tau, set) else list(tau)
+    if not given:
+        raise ArgumentError("tau is empty. Give quantiles in the open interval (0, 1).")
+    for value in given:
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise ArgumentTypeError(f"tau must be a number in (0, 1) or several, not {value!r}.")
+        if not _TAU_MARGIN < (share := float(value)) < 1 - _TAU_MARGIN:
+            hint = f" Did you mean {share / 100:g}?" if 1 < share < 100 else ""
+            hint = " It must also be 1.5e-8 or more from either end." if 0 < share < 1 else hint
+            raise ArgumentError(f"tau must lie in the open interval (0, 1), not {value}.{hint}")
+    taus = [float(value) for value in given]
+    for lower, upper in pairwise(sorted(taus)):
+        if upper - lower < 1e-12:
+            raise ArgumentError(
+                f"tau {lower:g} is repeated. Give distinct quantiles in the open interval (0, 1)."
+            )
+    return taus, single

@@ -1,12 +1,5 @@
 """The errors and warnings that users see."""
 
-import os
-import sys
-import warnings
-from types import FrameType
-
-_PACKAGE = os.path.dirname(__file__) + os.sep
-
 
 class FormulaqError(Exception):
     """The base of every error that formulaq raises."""
@@ -60,15 +53,3 @@ class InferenceWarning(FormulaqWarning):
 
 class DataWarning(FormulaqWarning):
     """The formula or the data may not mean what was intended."""
-
-
-def warn(message: str, category: type[FormulaqWarning]) -> None:
-    """Warn at the user's own line, however deep in the package the cause was found."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and (
-        frame.f_code.co_filename.startswith(_PACKAGE)
-        or frame.f_globals.get("__name__") == "functools"
-    ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)

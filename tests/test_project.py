@@ -1,6 +1,7 @@
 """The manual's examples run and print what it shows; the layers and imports stay as described."""
 
 import ast
+import graphlib
 import os
 import re
 import runpy
@@ -13,6 +14,7 @@ import pytest
 from matplotlib import pyplot as plt
 
 import formulaq as fq
+from formulaq.quantile.inference import base
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -21,6 +23,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 @pytest.fixture(autouse=True)
 def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(base, "_METHODS", [*base._METHODS])  # an example defines one
     yield
     plt.close("all")
 
@@ -53,21 +56,58 @@ def test_the_reference_names_everything_public():
     ] == []
 
 
-def test_a_lower_layer_never_imports_a_higher_one():
-    forbidden = {
-        "rows": ("formulaq.formula", "formulaq.quantile", "formulaq.covariance", "formulaq.report"),
-        "formula": ("formulaq.quantile", "formulaq.covariance", "formulaq.report"),
-        "report": ("formulaq.formula", "formulaq.quantile", "formulaq.covariance"),
-        "quantile/solver": ("formulaq.formula", "formulaq.quantile.inference", "formulaq.report"),
-        "quantile": ("patsy", "formulaq.covariance"),
-        "covariance": ("patsy", "formulaq.quantile"),
-    }
-    for layer, modules in forbidden.items():
-        for path in (ROOT / "formulaq" / layer).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.Import | ast.ImportFrom):
-                    module = getattr(node, "module", None) or node.names[0].name
-                    assert not module.startswith(modules), path
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def import_graph():
+    """For each of our modules, what it imports, however it is spelt and wherever it stands."""
+    paths = {module_name(path): path for path in (ROOT / "formulaq").rglob("*.py")}
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{name} has a relative import"
+                inner = [f"{node.module}.{alias.name}" for alias in node.names]
+                graph[name] |= {own if own in paths else node.module for own in inner}
+    return graph
+
+
+def within(module, *packages):
+    return any(f"{module}.".startswith(f"{package}.") for package in packages)
+
+
+SHARED = "_checks _distributions _jit _progress _threads _types doubts errors"
+MAY_IMPORT = {
+    "rows": "",
+    "formula": "rows",
+    "formula.syntax": "formula.limits",
+    "formula.data": "",
+    "formula.functions": "formula.data",
+    "formula.variables": "formula.data formula.functions formula.syntax",
+    "report": "storage.plain",
+    "quantile.solver": "rows quantile.options",
+    "quantile.inference": "rows formula quantile.solver quantile.model quantile.options",
+    "quantile": "rows formula report storage",
+    "covariance": "rows formula report storage",
+}
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_a_layer_imports_only_those_below_it(layer):
+    allowed = [f"formulaq.{name}" for name in f"{layer} {SHARED} {MAY_IMPORT[layer]}".split()]
+    for module, imported in import_graph().items():
+        if within(module, f"formulaq.{layer}"):
+            strays = [m for m in imported if within(m, "formulaq") and not within(m, *allowed)]
+            assert strays == [], module
+            assert layer.startswith("formula") or not any(within(m, "patsy") for m in imported)
+
+
+def test_no_module_imports_itself_by_way_of_others():
+    order = list(graphlib.TopologicalSorter(import_graph()).static_order())
+    assert order[-1] == "formulaq"
 
 
 def python(code, **environment):

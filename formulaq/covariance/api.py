@@ -1,22 +1,24 @@
 """The public function of robust covariance: it checks the arguments and wires the layers."""
 
 import inspect
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from formulaq import _checks, errors
+from formulaq import _checks
 from formulaq._threads import own_threads
-from formulaq.covariance import description, fitting
+from formulaq._types import Column
+from formulaq.covariance.estimators.base import NAMED, Estimate, Estimator
+from formulaq.covariance.iteration import Collapsed
+from formulaq.covariance.model import CovarianceModel, review
 from formulaq.covariance.options import CovarianceOptions
 from formulaq.covariance.results import RobustCovariance
-from formulaq.covariance.state import CovarianceState, to_block
-from formulaq.covariance.weights import MM, NAMED, Family, WeightFunctions, normal_correction
+from formulaq.covariance.screening import screen, ties_error
+from formulaq.doubts import gathered
 from formulaq.errors import ArgumentError, ArgumentTypeError, DataError
-from formulaq.formula import frames, text
-from formulaq.formula.captured import caller_namespace
-from formulaq.formula.reading import Request
-from formulaq.formula.source import open_source
+from formulaq.formula import Design, caller_namespace, frames, open_design
+from formulaq.formula.data import text
 
 _ELSEWHERE = {
     **{name: f"options=CovarianceOptions({name}=...)" for name in vars(CovarianceOptions())},
@@ -29,112 +31,118 @@ def robust_cov(
     data: Any,
     formula: str | None = None,
     *,
-    method: str | Family = "huber",
+    method: str | Estimator = "huber",
     divisor: str = "n",
     correction: str | float = "normal",
-    weights: Any = None,
+    weights: Column = None,
     missing: str = "drop",
     alpha: float = 0.05,
     n_jobs: int | None = None,
     progress: bool | None = None,
     options: CovarianceOptions | None = None,
-    **unknown: Any,
+    **unknown: object,
 ) -> RobustCovariance:
     """Estimate a location and covariance that outliers do not carry away.
 
     Parameters
     ----------
-    data
+    data : DataFrame or array
         A pandas, Polars or Dask frame, an Arrow table, a dict of columns or an array.
-    formula
+    formula : str, optional
         The variables, as in ``"~ log(a) + b"``. By default, all numeric columns. A formula is
         code: never take one from a source that you do not trust.
-    method
+    method : str or estimator
         ``"huber"``, ``"minimax"``, ``"t"``, ``"tyler"`` or ``"mm"``, or an object: `Huber`,
         `Minimax`, `StudentT`, `Tyler`, `MM` or `WeightFunctions`. Only MM bears large clusters.
-    divisor
+    divisor : {"n", "weights"}
         Divide the weighted cross products by ``"n"`` or by the sum of the ``"weights"``.
-    correction
+    correction : str or float
         ``"normal"`` makes the estimate consistent at the normal; or ``"none"``, or a factor.
-    weights
+    weights : str, Series or array, optional
         How many times each row counts: a column's name, a Series or an array.
     missing, alpha, n_jobs, progress
         As in `quantreg`.
-    options
-        A `CovarianceOptions`.
+    options : CovarianceOptions, optional
+        Tolerances, starting values and a monitor.
+    **unknown
+        Refused, with the name to use here.
+
+    Returns
+    -------
+    RobustCovariance
+        The estimate, with intervals and outlier diagnostics.
+
+    Examples
+    --------
+    >>> import formulaq as fq
+    >>> from statsmodels.datasets import engel
+    >>> data = engel.load_pandas().data
+    >>> fq.robust_cov(data).corr.round(2)
+             income  foodexp
+    income     1.00     0.93
+    foodexp    0.93     1.00
     """
     if unknown:
         _checks.refuse_unknown(
             "robust_cov", unknown, inspect.signature(robust_cov).parameters, _ELSEWHERE
         )
-    family = (
-        method
-        if isinstance(method, Family)
-        else NAMED[_checks.choice("method", method, [*NAMED])]()
-    )
+    if not isinstance(method, Estimator):
+        method = NAMED[_checks.choice("method", method, [*NAMED])]()
     _checks.choice("divisor", divisor, ("n", "weights"))
-    _checks.choice("missing", missing, ("drop", "raise"))
-    alpha, progress = (
-        _checks.number("alpha", alpha, 0, 1),
-        _checks.optional_flag("progress", progress),
-    )
+    alpha = _checks.number("alpha", alpha, 0, 1)
     if isinstance(correction, str):
         _checks.choice("correction (if not a number)", correction, ("normal", "none"))
     else:
         _checks.number("correction", correction)
-    options = CovarianceOptions() if options is None else options
-    if not isinstance(options, CovarianceOptions):
-        raise ArgumentTypeError(
-            f"options must be a CovarianceOptions, not {type(options).__name__}."
-        )
+    options = _checks.options(options, CovarianceOptions())
     if isinstance(data, str):
         raise ArgumentTypeError("robust_cov() takes the data first: robust_cov(data, formula).")
     if not frames.is_dask(data):
         data = frames.array_frame(data, "data")
-    elif isinstance(family, MM):
-        raise ArgumentError("method='mm' is not supported on a Dask frame. Fit a sample in memory.")
-    numeric, left_out = _numeric_columns(data, weights) if formula is None else (None, [])
-    request = Request(response=False, numeric_only=True, weights=weights, dot_columns=numeric)
-
-    with own_threads(n_jobs):
-        written = "~ ." if formula is None else formula
-        blueprint, source = open_source(
-            written, data, caller_namespace(), request, missing, progress
+    elif not method.on_dask:
+        raise ArgumentError(
+            f"method={method.name!r} is not supported on a Dask frame. Fit a sample in memory."
         )
-        names, tally = blueprint.recipe.names, blueprint.tally
-        _require_rows(min(tally.positive, tally.weight), len(names), family)
-        equations = family.equations(len(names), divisor)
-        factor = 1.0 if isinstance(correction, str) else float(correction)
-        rows = source.rows(to_block, tally.positive)
-        if correction == "normal":
-            factor = normal_correction(equations, len(names))
-        outcome, first = fitting.estimate(rows, names, family, equations, options)
-    self_scaled = equations.size not in ("n", "weights") and factor == 1
-    state = CovarianceState(
-        blueprint=blueprint,
-        source=source,
-        ellipsoid=outcome.ellipsoid,
-        method=equations.name,
-        kind="mm" if first else "user" if isinstance(family, WeightFunctions) else "monotone",
-        divisor=divisor,
-        correction=factor,
-        consistent=correction == "normal" or self_scaled,
-        n_iter=outcome.n_iter,
-        converged=outcome.converged,
-        absorbed=outcome.absorbed if options.start_a is None else 0.0,
-        left_out=left_out,
-        has_formula=formula is not None,
-        alpha=alpha,
-        n_jobs=n_jobs,
-        stages=(fitting.Stage(outcome.ellipsoid, equations), first),
-    )
-    for doubt in blueprint.doubts:
-        errors.warn(doubt, errors.DataWarning)
-    for doubt in description.hidden_cluster(state):
-        errors.warn(doubt, errors.DataWarning)
-    if not outcome.converged:
-        errors.warn(description.not_converged(state), errors.ConvergenceWarning)
-    return RobustCovariance(state)
+    numeric, left_out = _numeric_columns(data, weights) if formula is None else (None, [])
+    with own_threads(n_jobs), gathered() as doubts:
+        design = open_design(
+            "~ ." if formula is None else formula,
+            data,
+            caller_namespace(),
+            regression=False,
+            dot_columns=numeric,
+            missing=missing,
+            progress=_checks.optional_flag("progress", progress),
+            weights=weights,
+        )
+        estimate = _estimate(method, design, divisor, correction, options)
+        review(estimate.converged, estimate.n_iter, left_out)
+    model = CovarianceModel(design, estimate, doubts, divisor, formula is not None, alpha, n_jobs)
+    return RobustCovariance(model)
+
+
+def _estimate(
+    method: Estimator,
+    design: Design,
+    divisor: str,
+    correction: str | float,
+    options: CovarianceOptions,
+) -> Estimate:
+    names, counts = design.spec.terms, design.counts
+    n, needed = min(counts.positive, counts.weight), method.rows_needed(len(names))
+    if n < needed:
+        raise DataError(
+            f"A robust covariance of {_checks.counted(len(names), 'column')} needs at least "
+            f"{needed} rows by this method, and the data have {n:g}. (Weights count rows.)"
+        )
+    data = screen(design.rows(), names, counts.weight, method.needs_full_rank)
+    try:
+        estimate = method.estimate(data, divisor, correction == "normal", options)
+    except Collapsed:
+        raise ties_error(data.sample, names) from None
+    if isinstance(correction, str) or correction == 1:
+        return estimate
+    return replace(estimate, correction=float(correction), consistent=False)
 
 
 def _numeric_columns(data: Any, weights: Any) -> tuple[tuple[str, ...], list[str]]:
@@ -160,13 +168,3 @@ def _numeric_columns(data: Any, weights: Any) -> tuple[tuple[str, ...], list[str
             f"The data have no numeric column: {_checks.listing(map(repr, left_out))}.{advice}"
         )
     return tuple(numeric), left_out
-
-
-def _require_rows(n: float, m: int, family: Family) -> None:
-    # Half of the rows must span all columns for MM, and m + 1 rows all lie at one distance.
-    needed = 2 * m + 2 if isinstance(family, MM) else m + 1 + (m > 1)
-    if n < needed:
-        raise DataError(
-            f"A robust covariance of {_checks.counted(m, 'column')} needs at least {needed} rows "
-            f"by this method, and the data have {n:g}. (Weights count rows.)"
-        )

@@ -6,18 +6,15 @@ terms are bounded or nearly so, which is why the errors hold under heavy tails.
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from formulaq._distributions import chi2_above
-from formulaq._storage import stored_as
 from formulaq._types import Floats
-from formulaq.covariance.fitting import Stage
-from formulaq.covariance.weights import Function, bisquare_loss
-from formulaq.rows.block import Block
-from formulaq.rows.passes import Rows, scan
+from formulaq.covariance.equations import Function, bisquare_loss
+from formulaq.covariance.iteration import Root
+from formulaq.rows import Block, Rows, scan
 
 # The full sandwich has (m² / 2)² entries, and needs several rows for each of its parameters.
 _MOST_COLUMNS = 30
@@ -25,10 +22,8 @@ _ROWS_FOR_A_PARAMETER = 3
 _NUMBERS_IN_A_TILE = 300_000
 
 
-@stored_as("covariance errors")
-@dataclass(frozen=True)
-class Errors:
-    """Standard errors; those of the covariance are before the correction tau²."""
+class StandardErrors(NamedTuple):
+    """Those of the covariance are before its correction."""
 
     location: Floats
     cov: Floats
@@ -36,18 +31,18 @@ class Errors:
     elliptical: bool  # whether they had to assume elliptical symmetry
 
 
-def standard_errors(rows: Rows, n: float, final: Stage, first: Stage | None) -> Errors:
+def standard_errors(rows: Rows, n: float, final: Root, first: Root | None) -> StandardErrors:
     m = len(final.ellipsoid.A)
     root = np.linalg.inv(final.ellipsoid.A)
     if m > _MOST_COLUMNS or n < _ROWS_FOR_A_PARAMETER * m * (m + 3) / 2:
         return _elliptical(root, rows.run(scan(_radial_sums, n, final, first)))
-    slopes, meat, w_total, u_pull, mean_square, size_slope = rows.run(scan(_sums, n, final, first))
+    slopes, meat, w_total, uz, mean_square, size_slope = rows.run(scan(_sums, n, final, first))
     j, k = np.tril_indices(m)
     diagonal, pairs = m + np.flatnonzero(j == k), m + np.arange(len(j))
     # Minus the Jacobian: to what acts through the distance, add what acts on z directly.
     slopes[:m, :m] += w_total * np.eye(m)
-    slopes[pairs, j] += u_pull[k]
-    slopes[pairs, k] += u_pull[j]
+    slopes[pairs, j] += uz[k]
+    slopes[pairs, k] += uz[j]
     slopes[pairs, pairs] += 2 * mean_square
     slopes[np.ix_(diagonal, diagonal)] += size_slope / m
     bread = np.linalg.pinv(slopes)
@@ -71,7 +66,7 @@ def standard_errors(rows: Rows, n: float, final: Stage, first: Stage | None) -> 
         return matrix
 
     matrices = (symmetric(spread(loadings, cov[m:, m:])) for loadings in (moves, corr_moves))
-    return Errors(spread(root, cov[:m, :m]), next(matrices), next(matrices), False)
+    return StandardErrors(spread(root, cov[:m, :m]), next(matrices), next(matrices), False)
 
 
 def _slope(function: Function, derivative: Function | None, r: Floats, n: float) -> Floats:
@@ -82,7 +77,7 @@ def _slope(function: Function, derivative: Function | None, r: Floats, n: float)
     return (function(r + h) - function(r - h)) / (2 * h)
 
 
-def _terms(block: Block, n: float, final: Stage, first: Stage | None, width: int = 0) -> Any:
+def _terms(block: Block, n: float, final: Root, first: Root | None, width: int = 0) -> Any:
     """For each tile: counts, z, r, u, u', w, w', s, s' and, for MM, r s' under the S-estimate."""
     equations, m = final.equations, len(block.X)
     size = max(256, _NUMBERS_IN_A_TILE // (width or m))
@@ -110,7 +105,7 @@ def _terms(block: Block, n: float, final: Stage, first: Stage | None, width: int
         yield count, Z, r, u, du, w, dw, s, ds, apart
 
 
-def _sums(block: Block, n: float, final: Stage, first: Stage | None) -> tuple[Any, ...]:
+def _sums(block: Block, n: float, final: Root, first: Root | None) -> tuple[Any, ...]:
     m = len(block.X)
     j, k = np.tril_indices(m)
     diagonal, twice = m + np.flatnonzero(j == k), np.append(np.ones(m), np.where(j == k, 1.0, 2.0))
@@ -129,7 +124,7 @@ def _sums(block: Block, n: float, final: Stage, first: Stage | None) -> tuple[An
     return tuple(totals)
 
 
-def _radial_sums(block: Block, n: float, final: Stage, first: Stage | None) -> Floats:
+def _radial_sums(block: Block, n: float, final: Root, first: Root | None) -> Floats:
     m, totals = len(block.X), np.zeros(6)
     for count, _, r, u, du, w, dw, s, ds, apart in _terms(block, n, final, first):
         location = (w * r) ** 2 / m, w + dw * r / m
@@ -138,7 +133,7 @@ def _radial_sums(block: Block, n: float, final: Stage, first: Stage | None) -> F
     return totals
 
 
-def _elliptical(root: Floats, totals: Floats) -> Errors:
+def _elliptical(root: Floats, totals: Floats) -> StandardErrors:
     """Under elliptical symmetry the sandwich reduces to three numbers."""
     with np.errstate(all="ignore"):
         location, shape, size = totals[::2] / totals[1::2] ** 2
@@ -148,4 +143,4 @@ def _elliptical(root: Floats, totals: Floats) -> Errors:
     squared = np.minimum((scatter / scale) ** 2, 1.0)
     shape = shape if m > 1 else 0.0
     cov = scale * np.sqrt(np.maximum(shape * (1 + (1 - 2 / m) * squared) + 4 * size * squared, 0))
-    return Errors(deviations * np.sqrt(location), cov, np.sqrt(shape) * (1 - squared), True)
+    return StandardErrors(deviations * np.sqrt(location), cov, np.sqrt(shape) * (1 - squared), True)

@@ -11,7 +11,19 @@ from formulaq import _checks
 
 @dataclass(frozen=True)
 class CovarianceRecord:
-    """The iterate after one step. `delta` is the change that is compared with `tol`."""
+    """The iterate after one step, as a monitor receives it.
+
+    Attributes
+    ----------
+    iteration : int
+        The steps so far.
+    delta : float
+        The change that is compared with `tol`.
+    location : pandas.Series
+        The location.
+    a : pandas.DataFrame
+        The lower triangular matrix that standardises the rows.
+    """
 
     iteration: int
     delta: float
@@ -30,16 +42,26 @@ class CovarianceRecord:
 class CovarianceOptions:
     """Options for `robust_cov`.
 
-    max_iter, tol
+    Parameters
+    ----------
+    max_iter, tol : int, float
         The iteration stops when no part of the estimate changes by more than `tol`, relatively.
-    bl, bd
+    bl, bd : float
         Bounds on the off-diagonal and diagonal entries of each of Huber's steps.
-    start_location, start_a
+    start_location, start_a : array_like, optional
         A starting location, and a lower triangular A (or its diagonal). By default they come
         from the medians and the median absolute deviations.
-    monitor
+    monitor : bool, int or callable
         True prints every iteration, a number k the first and every k-th; a callable receives a
         record of each.
+
+    Examples
+    --------
+    >>> import formulaq as fq
+    >>> from statsmodels.datasets import engel
+    >>> data = engel.load_pandas().data
+    >>> fq.robust_cov(data, options=fq.CovarianceOptions(tol=1e-4)).converged
+    True
     """
 
     max_iter: int = 500
@@ -58,6 +80,7 @@ class CovarianceOptions:
             _checks.integer("monitor", self.monitor, 0)
 
     def listener(self, iteration: int) -> Callable[[CovarianceRecord], object] | None:
+        """The function that receives this iteration's record, if there is one."""
         if callable(self.monitor):
             return self.monitor
         return print if self.monitor and (iteration == 1 or iteration % self.monitor == 0) else None

@@ -10,10 +10,10 @@ import numpy as np
 
 from formulaq._distributions import chi2_above
 from formulaq._types import Floats
-from formulaq.covariance.solver import Collapsed
-from formulaq.covariance.sums import Ellipsoid
+from formulaq.covariance.ellipsoid import Ellipsoid
+from formulaq.covariance.iteration import Collapsed
+from formulaq.covariance.screening import Observations
 from formulaq.rows import rank
-from formulaq.rows.block import Block
 
 _ROWS = 1500
 _DIRECTIONS = 100
@@ -22,8 +22,8 @@ _GROSS = 1e5
 _FAR = 2.5
 
 
-def robust_start(block: Block, medians: Floats, scales: Floats) -> Ellipsoid:
-    m = len(medians)
+def robust_start(data: Observations) -> Ellipsoid:
+    block, medians, scales, m = data.sample, data.medians, data.scales, len(data.names)
     X, counts = block.X - medians[:, None], block.weights
     near = (np.abs(X) < _GROSS * scales[:, None]).all(axis=0)
     if counts[near].sum() > (counts.sum() + m) / 2:

@@ -9,11 +9,10 @@ import pandas as pd
 from formulaq import _checks
 from formulaq._distributions import chi2_above
 from formulaq._types import Floats
-from formulaq.covariance.sums import Ellipsoid
+from formulaq.covariance.ellipsoid import Ellipsoid
 from formulaq.errors import ArgumentError
-from formulaq.formula.source import in_memory
+from formulaq.formula import in_memory
 from formulaq.report import covariance_plots
-from formulaq.rows.rank import triangle
 
 
 def plot(
@@ -22,7 +21,7 @@ def plot(
     _checks.choice("kind", kind, ("distances", "ellipses", "qq"))
     if columns is not None and kind != "ellipses":
         raise ArgumentError("columns applies only to kind='ellipses'.")
-    X = in_memory(result._state.source, "plot()").matrix.columns
+    X = in_memory(result._model.design, "plot()").matrix.X
     y = result.distances.rename("robust distance")
     outlying, order = result.outliers(alpha).to_numpy(), np.argsort(-y.to_numpy())
     named = order[: min(_checks.integer("labels", labels, 0), outlying.sum())]
@@ -41,32 +40,19 @@ def plot(
             name = f"root of chi-square({len(X)}) quantile"
             x = pd.Series(_expected_distances(order, len(X)), y.index, name=name)
         else:
-            x = pd.Series(_classical_distances(result, X), y.index, name="classical distance")
+            distances = Ellipsoid.of(*result._model.classical()).distances(X)
+            x = pd.Series(distances, y.index, name="classical distance")
         ax = covariance_plots.points(x, y, outlying, ax)
-        covariance_plots.distance_guides(ax, result._state.cutoff(alpha), kind == "distances")
+        covariance_plots.distance_guides(ax, result._model.cutoff(alpha), kind == "distances")
     covariance_plots.name_rows(ax, x, y, named)
     return ax
-
-
-def _root(cov: Floats) -> tuple[Floats, Floats, Floats]:
-    """Scales, axes and lengths. An outlier can make a classical covariance singular to rounding."""
-    scales = np.sqrt(np.diag(cov))
-    values, axes = np.linalg.eigh(cov / np.outer(scales, scales))
-    return scales, axes, np.sqrt(np.maximum(values, 1e-16))
 
 
 def _outline(centre: pd.Series, cov: pd.DataFrame, pair: list[str], alpha: float) -> Floats:
     angles = np.linspace(0, 2 * np.pi, 200)
     circle = np.sqrt(chi2_above(alpha, 2)) * np.array([np.cos(angles), np.sin(angles)])
-    scales, axes, lengths = _root(cov.loc[pair, pair].to_numpy())
-    return centre[pair].to_numpy()[:, None] + (scales[:, None] * axes * lengths) @ circle
-
-
-def _classical_distances(result: Any, X: Floats) -> Floats:
-    scales, axes, lengths = _root(result.classical_cov.to_numpy())
-    centre = result.classical_location.to_numpy()
-    lower = np.flip(triangle((axes / lengths)[::-1]))
-    return Ellipsoid(centre, np.zeros(len(X)), lower / scales).distances(X)
+    ellipse = Ellipsoid.of(centre[pair].to_numpy(), cov.loc[pair, pair].to_numpy())
+    return ellipse.location[:, None] + np.linalg.solve(ellipse.A, circle)
 
 
 def _expected_distances(farthest_first: Any, m: int) -> Floats:

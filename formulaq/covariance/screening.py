@@ -8,21 +8,22 @@ import numpy as np
 from formulaq._checks import listing
 from formulaq._types import Floats
 from formulaq.errors import DataError
-from formulaq.rows import rank
-from formulaq.rows.block import Block, joined
-from formulaq.rows.passes import Rows, scan
+from formulaq.rows import Block, Rows, joined, rank, scan
 
 _MAD_OF_NORMAL = 0.6744897501960817
 
 
 @dataclass(frozen=True)
-class Screening:
+class Observations:
+    rows: Rows
+    names: list[str]
+    weight: float  # of all rows
     sample: Block  # evenly spaced rows; all of them if they are few
     medians: Floats
     scales: Floats
 
 
-def screen(rows: Rows, names: list[str]) -> Screening:
+def screen(rows: Rows, names: list[str], weight: float, needs_full_rank: bool) -> Observations:
     m = len(names)
     step = rows.n // max(5000, 50 * m, min(rows.n // 50, 2_000_000 // m)) | 1
     sample = rows.run(scan(_every, step, merge=_joined_blocks))
@@ -44,9 +45,9 @@ def screen(rows: Rows, names: list[str]) -> Screening:
             "floating point cannot hold the variance of a variance. Change the units."
         )
     directions = _directions(sample, medians, scales)
-    if rank.cholesky_whitener(directions @ directions.T, 1e4) is None:
+    if needs_full_rank and rank.cholesky_whitener(directions @ directions.T, 1e4) is None:
         _refuse_collinear(rows, names, medians, scales)
-    return Screening(sample, medians, scales)
+    return Observations(rows, names, weight, sample, medians, scales)
 
 
 def _medians(X: Floats) -> Floats:

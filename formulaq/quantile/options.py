@@ -7,14 +7,27 @@ from typing import Any
 import pandas as pd
 
 from formulaq import _checks
-from formulaq._storage import stored_as
 from formulaq.errors import ArgumentError, ArgumentTypeError
 from formulaq.rows.rank import RANK_TOLERANCE
 
 
 @dataclass(frozen=True)
 class IterationRecord:
-    """One step of a fit. `stage` is "interior-point", "simplex" or "done"."""
+    """One step of a fit, as a monitor receives it.
+
+    Attributes
+    ----------
+    tau : float
+        The quantile.
+    stage : str
+        ``"interior-point"``, ``"simplex"`` or ``"done"``.
+    iteration : int
+        The steps so far.
+    gap : float
+        The duality gap.
+    params : pandas.Series
+        The coefficients at this step.
+    """
 
     tau: float
     stage: str
@@ -29,7 +42,19 @@ class IterationRecord:
 
 @dataclass(frozen=True)
 class DrawRecord:
-    """The estimates from one bootstrap draw."""
+    """The estimates from one bootstrap draw, as a monitor receives them.
+
+    Attributes
+    ----------
+    tau : float
+        The quantile.
+    draw : int
+        The draw's number, from 1.
+    params : pandas.Series
+        Its coefficients.
+    stage : str
+        Always ``"bootstrap"``.
+    """
 
     tau: float
     draw: int
@@ -41,22 +66,32 @@ class DrawRecord:
         return f"tau {self.tau:g}  draw {self.draw:>5}  {estimates}"
 
 
-@stored_as("solver options")
 @dataclass(frozen=True)
 class SolverOptions:
     """Options for `quantreg`.
 
-    max_iter, tol, sigma
+    Parameters
+    ----------
+    max_iter, tol, sigma : int, float, float
         The interior point method's iteration limit, its duality gap relative to the objective,
         and the share of the way to the boundary that a step goes.
-    epsilon
+    epsilon : float
         A residual under this share of the typical residual counts as zero.
-    rank_tol
+    rank_tol : float
         A column is dropped when earlier ones explain all but this share of it.
-    start
+    start : array_like, optional
         Starting coefficients: one for each term, or a terms x tau table.
-    monitor
+    monitor : bool or callable
         True prints each iteration and bootstrap draw; a callable receives them as records.
+
+    Examples
+    --------
+    >>> import formulaq as fq
+    >>> records = []
+    >>> options = fq.SolverOptions(monitor=records.append)
+    >>> fit = fq.quantreg("y ~ 1", {"y": range(99)}, options=options)
+    >>> records[-1].stage
+    'done'
     """
 
     max_iter: int = 100
@@ -79,4 +114,8 @@ class SolverOptions:
 
     @property
     def listener(self) -> Callable[[Any], object] | None:
+        """The function that receives the records, if there is one."""
         return self.monitor if callable(self.monitor) else print if self.monitor else None
+
+
+DEFAULT_OPTIONS = SolverOptions()

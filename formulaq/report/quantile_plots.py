@@ -20,7 +20,7 @@ def across_quantiles(
         panel.plot(
             taus, params.loc[term, taus], color=ROBUST, marker=marker, ms=4, label="estimate"
         )
-        if bounds.notna().any(axis=None):
+        if bounds.notna().to_numpy().any():
             shading = {"color": ROBUST, "alpha": 0.2, "linewidth": 0 if len(taus) > 1 else 4}
             panel.fill_between(taus, bounds["lower"], bounds["upper"], label=band, **shading)
         if least_squares is not None:
@@ -56,7 +56,7 @@ def over_the_data(
     """`curves` has a column for each tau, and the grid of x as its index."""
     ax, plt = canvas.one_axes(ax), canvas.pyplot()
     canvas.scatter(ax, x, y)
-    taus, colours = sorted(curves.columns, reverse=True), plt.get_cmap("plasma")
+    taus, colours = sorted(map(float, curves.columns), reverse=True), plt.get_cmap("plasma")
     for tau in taus:
         style = {"color": colours(0.85 * tau), "lw": 1.6 if len(taus) <= 9 else 0.7}
         ax.plot(curves.index, curves[tau], label=f"{tau:g}", **style)

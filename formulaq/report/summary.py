@@ -4,15 +4,33 @@ from typing import Any
 
 from formulaq.report import markup, text
 from formulaq.report.table import Table
+from formulaq.storage.plain import State, pack, unpack
 
 
 class Summary:
-    """Prints as text, and renders as HTML in a notebook."""
+    """A result's tables and notes. It prints as text, and renders as HTML in a notebook.
+
+    Examples
+    --------
+    >>> import formulaq as fq
+    >>> from statsmodels.datasets import engel
+    >>> fit = fq.quantreg("foodexp ~ income", engel.load_pandas().data)
+    >>> print(str(fit.summary()).splitlines()[0])
+    Quantile regression
+    """
 
     def __init__(
         self, title: str, facts: dict[str, str], tables: list[Table], notes: list[str]
     ) -> None:
         self._content = title, facts, tables, notes
+
+    def __getstate__(self) -> State:
+        title, facts, tables, notes = self._content
+        return pack({"content": (title, facts, [vars(table) for table in tables], notes)})
+
+    def __setstate__(self, stored: State) -> None:
+        title, facts, tables, notes = unpack(stored, _from_format_1)["content"]
+        self._content = title, facts, [Table(**table) for table in tables], notes
 
     @property
     def tables(self) -> list[Any]:
@@ -24,20 +42,99 @@ class Summary:
         return [top, *(simple_table(t.rows + t.footer, t.header, t.title) for t in tables)]
 
     def as_text(self) -> str:
+        """The summary as plain text.
+
+        Returns
+        -------
+        str
+            At most 80 columns wide.
+
+        Examples
+        --------
+        >>> import formulaq as fq
+        >>> from statsmodels.datasets import engel
+        >>> fit = fq.quantreg("foodexp ~ income", engel.load_pandas().data)
+        >>> "income" in fit.summary().as_text()
+        True
+        """
         return text.render(*self._content)
 
     def as_html(self) -> str:
+        """The summary as HTML.
+
+        Returns
+        -------
+        str
+            One element, with the user's names escaped.
+
+        Examples
+        --------
+        >>> import formulaq as fq
+        >>> from statsmodels.datasets import engel
+        >>> fit = fq.quantreg("foodexp ~ income", engel.load_pandas().data)
+        >>> fit.summary().as_html().startswith("<div")
+        True
+        """
         return markup.as_html(*self._content)
 
     def as_latex(self) -> str:
-        r"""For a document that has \usepackage{booktabs}."""
+        r"""The summary as LaTeX.
+
+        Returns
+        -------
+        str
+            For a document that has ``\usepackage{booktabs}``.
+
+        Examples
+        --------
+        >>> import formulaq as fq
+        >>> from statsmodels.datasets import engel
+        >>> fit = fq.quantreg("foodexp ~ income", engel.load_pandas().data)
+        >>> r"\toprule" in fit.summary().as_latex()
+        True
+        """
         return markup.as_latex(*self._content)
 
     def as_markdown(self) -> str:
+        """The summary as Markdown.
+
+        Returns
+        -------
+        str
+            With pipe tables.
+
+        Examples
+        --------
+        >>> import formulaq as fq
+        >>> from statsmodels.datasets import engel
+        >>> fit = fq.quantreg("foodexp ~ income", engel.load_pandas().data)
+        >>> print(fit.summary().as_markdown().splitlines()[0])
+        **Quantile regression**
+        """
         return markup.as_markdown(*self._content)
 
     def as_csv(self) -> str:
+        """The summary as CSV.
+
+        Returns
+        -------
+        str
+            With no cell that a spreadsheet would evaluate.
+
+        Examples
+        --------
+        >>> import formulaq as fq
+        >>> from statsmodels.datasets import engel
+        >>> fit = fq.quantreg("foodexp ~ income", engel.load_pandas().data)
+        >>> print(fit.summary().as_csv().splitlines()[0])
+        "Quantile regression"
+        """
         return markup.as_csv(*self._content)
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html
+
+
+def _from_format_1(old: State) -> State:
+    title, facts, tables, notes = old["_content"]
+    return {"content": (title, facts, list(map(vars, tables)), notes)}

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from formulaq._threads import thread_map
 from formulaq.rows.block import Block
-from formulaq.rows.passes import Pass, Task, drive
+from formulaq.rows.passes import Pass, Rows, Task, drive
 
 R = TypeVar("R")
 _NUMBERS_IN_A_BLOCK = 2**19
@@ -48,3 +48,9 @@ class MemoryRows:
             lambda block: [one.function(block, *one.arguments) for one in passes], self.blocks
         )
         return [one.merge(list(results)) for one, results in zip(passes, zip(*parts))]
+
+
+def whole(rows: Rows) -> Block:
+    """All rows at once, for the methods that are refused on Dask."""
+    assert isinstance(rows, MemoryRows)
+    return rows.whole

@@ -24,22 +24,22 @@ def quantiles(
     points, counts, slack = yield from scan(_sketch, values, counted, merge=_merge_sketches)
     order = np.argsort(points)
     points, below = points[order], np.cumsum(counts[order])
-    ranks = np.asarray(shares) * (below[-1] - 1)
+    places = np.asarray(shares) * (below[-1] - 1)
     padded = np.concatenate([[-np.inf], points, [np.inf]])
-    lows = padded[np.searchsorted(below, ranks - slack - 1)]
-    highs = padded[np.searchsorted(below, ranks + 3) + 1]
+    lows = padded[np.searchsorted(below, places - slack - 1)]
+    highs = padded[np.searchsorted(below, places + 3) + 1]
     found = yield from scan(_between, values, counted, lows, highs, merge=_merge_between)
     answers = []
-    for rank, (under, distinct, repeats) in zip(ranks, found):
-        neighbours = [np.floor(rank), np.ceil(rank)]
+    for place, (under, distinct, repeats) in zip(places, found):
+        neighbours = [np.floor(place), np.ceil(place)]
         positions = np.searchsorted(under + np.cumsum(repeats), neighbours, side="right")
         low, high = distinct.take(positions, mode="clip")
-        answers.append(low + (rank - neighbours[0]) * (high - low))
+        answers.append(low + (place - neighbours[0]) * (high - low))
     return np.array(answers)
 
 
 def _sketch(block: Block, values: Callable[[Block], Floats], counted: bool) -> Any:
-    """Evenly ranked points, the rows that each closes, and a bound on the error in a rank."""
+    """Evenly spaced order statistics, the rows that each closes, and the most error in a place."""
     x = values(block)
     step = -(-len(x) // _SKETCH_POINTS)
     ends = np.append(np.arange(step, len(x), step), len(x))

@@ -2,26 +2,15 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import Any
 
 import dask
-import numpy as np
 
 from formulaq._progress import is_shown, progress_bar
-from formulaq._threads import own_threads
-from formulaq.errors import DataError
-from formulaq.rows.block import Block
-from formulaq.rows.memory import MemoryRows
-from formulaq.rows.passes import Pass, Task, drive, together
+from formulaq.rows.streamed import StreamedRows
 
-R = TypeVar("R")
 _FAN_IN = 8
-# Tasks that share passes hold their bands at the same time.
-_TASKS_TOGETHER = 12
-# Each partition numbers its rows from its own multiple of this.
-_ROW_NUMBERS = 2**36
 
 
 def reduce_partitions(
@@ -69,62 +58,8 @@ def _active_client() -> Any:
 
 
 @dataclass(frozen=True)
-class PartitionedRows:
-    partitions: Sequence[Any]
-    load: Callable[[Any], Block]
-    n: int
-    progress: bool | None
-    steps: tuple[Callable[[Block], Block], ...] = ()
-    checksums: set[int] = field(default_factory=set)  # one for each different reading
+class PartitionedRows(StreamedRows):
+    progress: bool | None = None
 
-    def run(self, task: Task[R]) -> R:
-        return drive(task, self.execute)
-
-    def run_all(self, tasks: Sequence[Task[R]]) -> list[R]:
-        batches = (tasks[at : at + _TASKS_TOGETHER] for at in range(0, len(tasks), _TASKS_TOGETHER))
-        return [result for batch in batches for result in self.run(together(batch))]
-
-    def mapped(self, function: Callable[[Block], Block]) -> "PartitionedRows":
-        return replace(self, steps=(*self.steps, function))
-
-    def execute(self, passes: list[Pass]) -> list[Any]:
-        function = partial(_run_passes, self.load, self.steps, passes)
-        merge = partial(_merge_results, [sum, *(one.merge for one in passes)])
-        checksum, *results = reduce_partitions(self.partitions, function, merge, self.progress)
-        self.checksums.add(checksum)
-        if len(self.checksums) > 1:
-            raise DataError(
-                "The Dask frame gave other rows, or another order, when it was read again, as it "
-                "may after a shuffle or a random draw. Call .persist(), or write it to Parquet."
-            )
-        return results
-
-
-def _checksum(block: Block) -> int:
-    """Of the response in its order, since the solver knows a row by its position; or else of
-    the first column in any order."""
-    if block.y is None:
-        return int(block.X[0].view(np.uint64).sum())
-    return int(block.y.view(np.uint64) @ np.arange(1, 2 * len(block), 2, dtype=np.uint64))
-
-
-def _run_passes(
-    load: Callable[[Any], Block],
-    steps: tuple[Callable[[Block], Block], ...],
-    passes: list[Pass],
-    partition: Any,
-    number: int,
-) -> list[Any] | None:
-    with own_threads(1):
-        block = load(partition)
-        if not len(block):
-            return None
-        checksum = _checksum(block)
-        for step in steps:
-            block = step(block)
-        return [checksum, *MemoryRows(replace(block, start=number * _ROW_NUMBERS)).execute(passes)]
-
-
-def _merge_results(merges: list[Any], parts: list[Any]) -> list[Any] | None:
-    parts = [part for part in parts if part is not None]
-    return [merge(list(results)) for merge, results in zip(merges, zip(*parts))] if parts else None
+    def reduce(self, function: Callable[[Any, int], Any], merge: Callable[[list[Any]], Any]) -> Any:
+        return reduce_partitions(self.parts, function, merge, self.progress)

@@ -10,7 +10,7 @@ RANK_TOLERANCE = 1e-13
 
 
 @dataclass(frozen=True)
-class Rank:
+class ColumnBasis:
     kept: Bools
     whitener: Floats  # columns x rank: the data times this have orthonormal columns
     dependencies: Floats  # columns x dropped: the data times this vanish
@@ -30,30 +30,34 @@ def _r(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def reduce_rank(R: Floats, sizes: Floats, tolerance: float = RANK_TOLERANCE) -> Rank:
+def reduce_rank(R: Floats, sizes: Floats, tolerance: float = RANK_TOLERANCE) -> ColumnBasis:
     """Gram-Schmidt on the columns of R, in order, so that it is the later column that goes.
 
     `sizes` are the lengths of the columns before any centring. They bound the rounding in each,
     and a column goes when what is left of it is no more than the rounding of what it is made of.
     """
     p = R.shape[1]
-    orthonormal, recipes = np.zeros((p, len(R))), np.zeros((p, p))
+    orthonormal, combinations = np.zeros((p, len(R))), np.zeros((p, p))
     kept, dependencies, rank = np.zeros(p, dtype=bool), [], 0
     for j in range(p):
-        rest, recipe = R[:, j].copy(), np.zeros(p)
-        recipe[j] = 1.0
+        rest, combination = R[:, j].copy(), np.zeros(p)
+        combination[j] = 1.0
         for _ in range(2):  # the second sweep restores orthogonality
             shares = orthonormal[:rank] @ rest
             rest -= shares @ orthonormal[:rank]
-            recipe -= shares @ recipes[:rank]
-        length, parts = np.linalg.norm(rest), np.abs(recipe) * sizes
+            combination -= shares @ combinations[:rank]
+        length, parts = np.linalg.norm(rest), np.abs(combination) * sizes
         if length > tolerance * parts.sum():
-            orthonormal[rank], recipes[rank], kept[j] = rest / length, recipe / length, True
+            orthonormal[rank], combinations[rank], kept[j] = (
+                rest / length,
+                combination / length,
+                True,
+            )
             rank += 1
         else:
-            recipe[:j][parts[:j] <= 1e-9 * parts.sum()] = 0.0
-            dependencies.append(recipe)
-    return Rank(kept, recipes[:rank].T.copy(), np.array(dependencies).reshape(-1, p).T)
+            combination[:j][parts[:j] <= 1e-9 * parts.sum()] = 0.0
+            dependencies.append(combination)
+    return ColumnBasis(kept, combinations[:rank].T.copy(), np.array(dependencies).reshape(-1, p).T)
 
 
 def cholesky_whitener(gram: Floats, limit: float) -> Floats | None:

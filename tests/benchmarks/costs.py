@@ -11,8 +11,7 @@ import patsy
 
 import formulaq as fq
 from formulaq._threads import own_threads
-from formulaq.formula.design import build_design
-from formulaq.formula.reading import Request
+from formulaq.formula.design.opening import open_design
 from tests.benchmarks import workloads
 from tests.benchmarks.timing import show, timed
 
@@ -38,7 +37,7 @@ def peak_bytes(function):
 
 def design(formula, data):
     with own_threads():
-        return build_design(formula, data, {}, Request(), "drop")
+        return open_design(formula, data, {})
 
 
 def designs():

@@ -14,7 +14,7 @@ import psutil
 from distributed import Client, LocalCluster
 
 import formulaq as fq
-from formulaq.formula import partitioned as surveys
+from formulaq.formula.design import partitioned as surveys
 from formulaq.rows import partitioned as passes
 from tests.benchmarks.timing import show
 from tests.benchmarks.workloads import additive, synthetic

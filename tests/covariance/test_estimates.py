@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import formulaq as fq
+from formulaq.covariance.estimators import mm
 from tests.data import real, recorded
 
 NAG = np.array(
@@ -115,7 +116,7 @@ def test_the_defining_equations_hold(family, divisor, n):
 
 
 def test_the_equations_of_mm_hold_and_its_constants_are_the_textbooks():
-    result, radius = fq.robust_cov(heavy(300, 4), method="mm"), fq.MM().equations(4, "n").radius
+    result, radius = fq.robust_cov(heavy(300, 4), method="mm"), mm.radii(4, 0.95)[1]
     Z, u = (
         result.standardized.to_numpy(),
         (1 - np.minimum(result.distances.to_numpy() / radius, 1) ** 2) ** 2,
@@ -123,9 +124,7 @@ def test_the_equations_of_mm_hold_and_its_constants_are_the_textbooks():
     scatter = Z.T * u @ Z
     assert_allclose(u @ Z / 300, 0, atol=1e-7)
     assert_allclose(scatter / scatter[0, 0], np.eye(4), atol=1e-7)
-    assert_allclose(
-        [fq.MM().s_equations(1).radius, fq.MM().equations(1, "n").radius], [1.547, 4.685], atol=1e-3
-    )
+    assert_allclose(mm.radii(1, 0.95), [1.547, 4.685], atol=1e-3)
 
 
 @settings(max_examples=60)

@@ -8,8 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from formulaq.formula.design import build_design
-from formulaq.formula.reading import Request
+from formulaq.formula.design.opening import open_design
 from tests.data import made_up
 
 VARIABLES = [
@@ -52,15 +51,15 @@ def test_random_formulas_on_random_frames(terms, before, after, seed):
         data[name] = data[name].mask(stream.random(520) < 0.02 * (seed % 2))
     formula = f"y ~ {before}I(w + z) + {terms}{after}"
     y, X = patsy.dmatrices(formula, data, patsy.EvalEnvironment([NAMESPACE]))
-    blueprint, matrix = build_design(formula, data, NAMESPACE, Request(), "drop")
-    assert blueprint.recipe.names == X.design_info.column_names
-    assert_allclose(matrix.columns.T, X, rtol=1e-10, atol=1e-12)
-    assert_allclose(matrix.response, y[:, 0])
+    design = open_design(formula, data, NAMESPACE)
+    assert design.spec.terms == X.design_info.column_names
+    assert_allclose(design.matrix.X.T, X, rtol=1e-10, atol=1e-12)
+    assert_allclose(design.matrix.response, y[:, 0])
 
 
 @pytest.mark.parametrize(
     "term", ["C(g)", "bs(x, df=5)", "center(z)", "te(cr(x, df=3), cr(z, df=3))"]
 )
 def test_names_imported_from_patsy_mean_the_same(frame, term):
-    _, matrix = build_design(f"y ~ {term}", frame, vars(patsy.builtins), Request(), "drop")
-    assert_allclose(matrix.columns.T, patsy.dmatrix(term, frame), atol=1e-12)
+    design = open_design(f"y ~ {term}", frame, vars(patsy.builtins))
+    assert_allclose(design.matrix.X.T, patsy.dmatrix(term, frame), atol=1e-12)

@@ -206,6 +206,14 @@ def test_predict_gives_a_row_for_each_row(frame):
         fit.predict(new.drop(columns="x"))
 
 
+@pytest.mark.parametrize("gigabytes", [0.6, 1.0])
+def test_the_limit_on_a_designs_size_is_half_of_the_machines_memory(gigabytes, monkeypatch):
+    sizes = {"SC_PAGE_SIZE": 1000, "SC_PHYS_PAGES": int(gigabytes * 1e6)}
+    monkeypatch.setattr("os.sysconf", sizes.get, raising=False)
+    with pytest.raises(fq.DataError, match=f"the limit is {gigabytes / 2:.1f} GB"):
+        fq.quantreg("y ~ C(firm)", made_up(40_000))
+
+
 def test_an_id_as_a_factor_is_refused_before_allocating():
     data = made_up(200_000).assign(id=np.arange(200_000))
     tracemalloc.start()

@@ -1,13 +1,15 @@
 """Formulas typed as in R."""
 
+import math
+import statistics
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import formulaq as fq
-from formulaq.formula.design import build_design
-from formulaq.formula.reading import Request
+from formulaq.formula.design.opening import open_design
 from tests.data import real, recorded
 
 
@@ -25,6 +27,34 @@ def test_the_fit_is_rs(case):
     assert_allclose(fit.objective, case["objective"], rtol=1e-9)
     if case["unique"] and not fit.status:  # patsy puts factors first, so the order may differ
         assert_allclose(np.sort(fit.params), np.sort(case["coef"]), rtol=1e-7, atol=1e-12)
+
+
+VALUES = [-2.718, -0.5, -0.049, 0.26, 1.0, 1.449, 3.14159, 12.75]
+MEANINGS = {
+    **{
+        f"{n}(v)": getattr(math, n) for n in ["floor", "trunc", "exp", "expm1", "sin", "cos", "tan"]
+    },
+    **{f"{n}(v)": getattr(math, n) for n in ["sinh", "cosh", "tanh", "atan", "asinh"]},
+    **{f"{n}(v + 3)": lambda v, n=n: getattr(math, n)(v + 3) for n in ["log2", "log10", "log1p"]},
+    "ceiling(v)": math.ceil,
+    "as.integer(v)": math.trunc,
+    "round(v)": round,
+    "round(v, 2)": lambda v: round(v, 2),
+    "round(v, digits=-1)": lambda v: round(v, -1),
+    "sign(v) * sqrt(abs(v))": lambda v: math.copysign(math.sqrt(abs(v)), v),
+    "log(v + 3, base=5)": lambda v: math.log(v + 3, 5),
+    "pmin(v, 1, 2) + 10 * pmax(v, 0)": lambda v: min(v, 1) + 10 * max(v, 0),
+    "v %% 2 + 10 * (v %/% 2)": lambda v: v % 2 + 10 * (v // 2),
+    "v * sd(v) + var(v)": lambda v: v * statistics.stdev(VALUES) + statistics.variance(VALUES),
+    "(v - min(v)) / max(v) + median(v)": lambda v: (v + 2.718) / 12.75 + 0.63,
+    "v - quantile(v, 0.25)": lambda v: v - statistics.quantiles(VALUES, method="inclusive")[0],
+}
+
+
+@pytest.mark.parametrize("expression", MEANINGS)
+def test_a_function_means_what_its_name_says(expression):
+    design = open_design(f"v ~ 0 + I({expression})", {"v": VALUES}, {})
+    assert_allclose(design.matrix.X[0], list(map(MEANINGS[expression], VALUES)), rtol=1e-12)
 
 
 def test_most_of_those_compare_coefficients_too():
@@ -161,6 +191,6 @@ def test_a_thousand_terms():
 
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(1100, 1001))).add_prefix("x")
     total = " + ".join(data.columns[1:])
-    _, matrix = build_design(f"x0 ~ {total} + I({total})", data, {}, Request(), "drop")
-    assert_allclose(matrix.columns[1:-1], data.to_numpy()[:, 1:].T)
-    assert_allclose(matrix.columns[-1], data.iloc[:, 1:].sum(axis=1))
+    design = open_design(f"x0 ~ {total} + I({total})", data, {})
+    assert_allclose(design.matrix.X[1:-1], data.to_numpy()[:, 1:].T)
+    assert_allclose(design.matrix.X[-1], data.iloc[:, 1:].sum(axis=1))

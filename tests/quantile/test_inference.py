@@ -179,6 +179,22 @@ def test_uniform_bands_lie_between_pointwise_and_bonferroni(frame, cov_type):
     assert critical.min() > 2.2 and critical.max() < 3
 
 
+@pytest.mark.parametrize("taus", [[0.45, 0.5], [0.1, 0.3, 0.5, 0.7, 0.9]])
+@pytest.mark.parametrize("alpha", [0.05, 0.3])
+def test_a_uniform_band_holds_with_the_chance_that_it_claims(frame, taus, alpha):
+    fits = fits_with("hks", frame, taus)
+    band = fits.conf_int(alpha, uniform=True).xs("x", level="term")
+    cov = fits.cov_params().xs("x", level="term").xs("x", level="term", axis=1)
+    half = (band["upper"] - band["lower"]).to_numpy() / 2
+    law = stats.multivariate_t(shape=cov.to_numpy().copy(), df=fits.df_resid, seed=0)
+    assert_allclose(law.cdf(half, lower_limit=-half), 1 - alpha, atol=0.008)
+
+    drawn = fits_with("bootstrap", frame, taus)
+    band = drawn.conf_int(alpha, uniform=True).xs("x", level="term")
+    inside = [fit.boot_params["x"].between(*band.loc[fit.tau]) for fit in drawn]
+    assert_allclose(np.all(inside, axis=0).mean(), 1 - alpha, atol=0.011)
+
+
 def test_rank_intervals_keep_the_tables_shape_and_invert_their_test(engel):
     fit = fq.quantreg("food ~ income", engel, cov_type="rank")
     assert fit.tidy().columns.equals(fq.quantreg("food ~ income", engel).tidy().columns)

@@ -13,7 +13,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import formulaq as fq
 from formulaq.quantile.solver import direct, fast_path
@@ -139,6 +139,19 @@ def test_a_fit_is_the_same_alone_in_a_set_and_on_any_threads(formula):
     for tau in taus[::9]:
         assert_allclose(fq.quantreg(formula, data, tau).params, many.params[tau], rtol=1e-11)
     assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
+
+
+def test_blas_has_one_thread_while_a_fit_runs(frame):
+    seen = []
+
+    def monitor(_):
+        seen.append(min(library["num_threads"] for library in threadpool_info()))
+
+    with threadpool_limits(2):
+        monitor(None)
+        fq.quantreg("y ~ x", frame, options=fq.SolverOptions(monitor=monitor))
+        monitor(None)
+    assert seen == [2, *[1] * (len(seen) - 2), 2] and len(seen) > 2
 
 
 def test_fits_in_the_users_threads_agree_and_restore_blas():

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import formulaq as fq
-from formulaq._storage import FORMAT_VERSION
+from formulaq.storage.plain import FORMAT_VERSION
 from tests.data import made_up
 
 NEW = pd.DataFrame({"x": [1.5, 4.0], "z": [0.0, -1.0], "w": 1.0, "g": ["c", "a"], "firm": [1, 0]})

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_index_equal
 
 import formulaq as fq
-from formulaq._storage import FORMAT_VERSION
+from formulaq.storage.plain import FORMAT_VERSION
 from tests.data import made_up
 from tests.stored.make import answers, results
 
@@ -55,6 +55,9 @@ def test_results_come_back_from_joblib_workers(frame):
 
 def test_a_pickle_names_no_private_module_and_no_class_of_pandas_or_patsy():
     made, imported = results(), set()
+    fits = made["set"]
+    others = [fits.get_prediction(), fits.summary(), fits.test_equal_slopes(), fits[0.5].status]
+    made = [made, others, fits.model, [getattr(fq, name) for name in fq.__all__]]
 
     class Watcher(pickle.Unpickler):
         def find_class(self, module, name):
@@ -138,3 +141,39 @@ def test_a_newer_format_is_refused_plainly(frame):
     state = fq.robust_cov(frame).__getstate__() | {"format_version": FORMAT_VERSION + 1}
     with pytest.raises(fq.StorageError, match="Upgrade"):
         object.__new__(fq.RobustCovariance).__setstate__(state)
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("quantile.api", "quantreg"),
+        ("quantile.api", "quantreg_arrays"),
+        ("quantile.nested", "anova"),
+        ("covariance.api", "robust_cov"),
+    ],
+)
+def test_a_function_pickled_by_its_old_path_opens_in_a_new_process(module, name):
+    script = (
+        f"import pickle; found = pickle.loads(b'cformulaq.{module}\\n{name}\\n.'); "
+        f"import formulaq; print(found is formulaq.{name})"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "True\n"
+
+
+def keys(state):
+    """Those of the schema, leaving out the dicts whose keys come from the user."""
+    if isinstance(state, list):
+        return set().union(*map(keys, state))
+    if not isinstance(state, dict) or "__formulaq__" in state:
+        return set()
+    users = ("memory", "levels", "imports", "values", "sides", "keywords", "null_objectives")
+    return set(state).union(*(keys(value) for key, value in state.items() if key not in users))
+
+
+def test_the_manual_names_every_key_of_the_schema():
+    made = results()
+    stored = [*made.values(), made["set"].get_prediction(), made["set"].summary()]
+    page = (Path(__file__).parents[2] / "docs" / "storage.md").read_text(encoding="utf-8")
+    found = set().union(*(keys(one.__getstate__()) for one in stored))
+    assert {"coordinates", "bread", "ellipsoid", "prediction"} < found
+    assert [key for key in found if f"`{key}`" not in page] == []

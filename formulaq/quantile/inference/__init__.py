@@ -1,1 +1,4 @@
-"""Standard errors, intervals and tests, from solutions and the rows that gave them."""
+"""A small class for each `cov_type`, all with the interface in `base.py`."""
+
+# Defining a method is what offers it to users.
+from formulaq.quantile.inference import analytic, bootstrap, rank_score

@@ -1,14 +1,38 @@
 """The responses of the wild bootstrap: Feng, He and Hu's scheme, with smoothed residuals."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from formulaq._types import Floats
-from formulaq.quantile.inference.context import Context
-from formulaq.quantile.inference.sandwich import within_groups
-from formulaq.quantile.solver.records import Solution
-from formulaq.rows.block import Block
-from formulaq.rows.products import weighted_gram, whitened_lengths
-from formulaq.rows.rank import cholesky_whitener
+from formulaq.errors import ArgumentError
+from formulaq.quantile.inference.density import hall_sheather, within_groups
+from formulaq.quantile.model import Model
+from formulaq.quantile.solver import Problem, Solution, fast_path
+from formulaq.quantile.solver.refit import converged_coef
+from formulaq.quantile.solver.solver import solve_again
+from formulaq.rows import Block, cholesky_whitener, weighted_gram, whitened_lengths, whole
+
+# A bootstrap's two functions: one draws at random, and the other refits the model to a draw.
+Scheme = tuple[Callable[[np.random.Generator], Floats], Callable[[Floats], Floats]]
+
+
+def wild_scheme(model: Model, problem: Problem, alpha: float) -> Scheme:
+    if model.estimator != "linear":
+        raise ArgumentError("boot_method='wild' is for quantreg() alone. Use 'xy' or 'weighted'.")
+    block = whole(problem.rows)
+    responses = [WildResponses(block, solution, alpha) for solution in model.solutions]
+    fast_path.prepare(problem, model.taus)
+
+    def draw(stream: np.random.Generator) -> Floats:
+        return np.array([stream.random(len(block)), stream.standard_normal(len(block))])
+
+    def refit(luck: Floats) -> Floats:
+        problems = (problem.redrawn(y=own.draw(*luck)) for own in responses)
+        coefs = list(map(converged_coef, map(solve_again, problems, model.solutions)))
+        return model.coordinates.user_coef(np.array(coefs))
+
+    return draw, refit
 
 
 class WildResponses:
@@ -19,11 +43,11 @@ class WildResponses:
     then blurred by a bandwidth. Without that, the intervals are too narrow.
     """
 
-    def __init__(self, context: Context, block: Block, solution: Solution) -> None:
-        tau, plane = solution.tau, context.plane(solution)
-        self.tau, self.fitted = tau, plane.fitted(block)
-        r = np.where(plane.residuals(block)[1], 0.0, block.y - self.fitted)
-        h = min(context.bandwidth(tau), 0.9 * min(tau, 1 - tau))
+    def __init__(self, block: Block, solution: Solution, alpha: float) -> None:
+        self.tau = tau = solution.tau
+        self.fitted = solution.fitted(block)
+        r = np.where(solution.residuals(block)[1], 0.0, block.y - self.fitted)
+        h = min(hall_sheather(tau, len(block), alpha), 0.9 * min(tau, 1 - tau))
         low, high = np.quantile(r[block.weights > 0], [tau - h, tau + h])
         self.blur = (high - low) / 2
         self.centres = r + _influence(block, r, self.blur) * (tau - (r < 0)) if self.blur else r

@@ -1,6 +1,6 @@
 """The exact fit with a dummy for each group, without building the dummies.
 
-The interior point method comes close, with the dummies' diagonal block eliminated. Then one
+The interior start_ method comes close, with the dummies' diagonal block eliminated. Then one
 row of each group, its key, is held on the plane. Differences from the keys form an ordinary
 problem in the slopes, and its vertex is optimal when each key's dual lies within its bounds.
 """
@@ -11,17 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 from formulaq._types import Bools, Floats, Ints
+from formulaq.doubts import Status
 from formulaq.quantile.solver import band, pivot_kernel, simplex
 from formulaq.quantile.solver.fast_path import narrow_band
-from formulaq.quantile.solver.interior_point import (
-    Outcome,
-    interior_point,
-    symmetric_solver,
-)
-from formulaq.quantile.solver.records import Controls, Geometry, Solution
-from formulaq.quantile.status import Status
-from formulaq.rows.block import Block
-from formulaq.rows.products import weighted_gram
+from formulaq.quantile.solver.interior_point import interior_point, symmetric_solver
+from formulaq.quantile.solver.problem import Problem, Solution
+from formulaq.rows import weighted_gram, whole
 
 _ROUNDS = 40
 
@@ -29,18 +24,20 @@ _ROUNDS = 40
 class GroupedRows:
     """Rows of positive weight, sorted by group. A coefficient vector is slopes, then effects."""
 
-    def __init__(self, block: Block, geometry: Geometry) -> None:
+    def __init__(self, problem: Problem) -> None:
+        block = whole(problem.rows)
         assert block.groups is not None
         self.n_levels = int(block.groups.max()) + 1
         order = np.argsort(block.groups, kind="stable")
         order = order if block.w is None else order[block.w[order] > 0]
-        self.block, self.geometry = block.select(order), geometry
+        self.block, self.problem = block.select(order), problem
         self.X, self.y, self.w = self.block.X, self.block.y, self.block.weights
         counts = np.bincount(block.groups[order])
         self.levels = np.flatnonzero(counts)
         self.counts = counts[self.levels]
         self.ends = np.cumsum(self.counts)
         self.starts = self.ends - self.counts
+        self.linear_term = np.append(problem.linear_term, np.zeros(len(self.levels)))
 
     def sums(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self.starts, axis=-1)
@@ -48,8 +45,11 @@ class GroupedRows:
     def spread_out(self, values: Floats) -> Floats:
         return np.repeat(values, self.counts, axis=-1)
 
+    def coef(self, b: Floats) -> Floats:
+        return b[: len(self.X)]
+
     def fitted(self, b: Floats) -> Floats:
-        return b[: len(self.X)] @ self.X + self.spread_out(b[len(self.X) :])
+        return self.coef(b) @ self.X + self.spread_out(b[len(self.X) :])
 
     def transposed(self, values: Floats) -> Floats:
         return np.concatenate([np.dot(self.X, values), self.sums(values)])
@@ -75,99 +75,85 @@ class GroupedRows:
         return rows
 
 
-def solve_absorbed(
-    rows: GroupedRows, controls: Controls, tau: float, start: Floats | None = None
-) -> Solution:
-    k, n_iter = len(rows.X), 0
-    loose = [] if controls.interior_only else [3e-5, 1e-8]
-    for tol in [*loose, controls.options.tol]:
-        outcome = _interior(rows, controls, tau, tol, start)
-        n_iter, start = n_iter + outcome.n_iter, None
-        coef, point, status = outcome.coef[:k], outcome.coef[:k], outcome.status
-        if controls.interior_only or status == Status.SINGULAR:
-            continue
-        if finished := _finish(rows, tau, coef):
-            vertex, pivots, status = finished
-            coef, point, n_iter = vertex.coef, vertex.point, n_iter + pivots
-            break
-    effects = np.full(rows.n_levels, np.nan)
-    if status == Status.SINGULAR:
-        return Solution(tau, coef, np.nan, n_iter, status, point, effects)
-    r = rows.y - coef @ rows.X
-    effects[rows.levels] = r[rows.quantile_rows(r, tau)]
-    r -= rows.spread_out(effects[rows.levels])
-    objective = float((rows.w * r) @ (tau - (r < 0)))
-    return Solution(tau, coef, objective, n_iter, status, point, effects)
-
-
-def _interior(
-    rows: GroupedRows, controls: Controls, tau: float, tol: float, start: Floats | None
-) -> Outcome:
-    def report(iteration: int, gap: float, b: Floats) -> None:
-        if controls.report:
-            controls.report(tau, "interior-point", iteration, gap, b[: len(rows.X)])
-
+def solve_absorbed(rows: GroupedRows, tau: float, start: Floats | None) -> Solution:
+    problem, n_iter, perturbed = rows.problem, 0, None
     if start is not None:
         r = rows.y - start @ rows.X
         start = np.concatenate([start, r[rows.quantile_rows(r, tau)]])
-    options = replace(controls.options, tol=tol)
-    return interior_point(rows, rows.y, rows.w, tau, rows.geometry.spread, options, start, report)
+    loose = [] if problem.interior_only else [3e-5, 1e-8]
+    for tol in [*loose, problem.options.tol]:
+        last = interior_point(rows, problem, tau, tol, start)
+        coef, status, start = rows.coef(last.coef), last.status, None
+        n_iter += last.n_iter
+        if problem.interior_only or status == Status.SINGULAR:
+            continue
+        if vertex := _finish(rows, tau, coef):
+            coef, perturbed, status = vertex.coef, vertex.perturbed, vertex.status
+            n_iter += vertex.pivots
+            break
+    effects, loss = np.full(rows.n_levels, np.nan), np.nan
+    if status != Status.SINGULAR:
+        r = rows.y - coef @ rows.X
+        effects[rows.levels] = r[rows.quantile_rows(r, tau)]
+        r -= rows.spread_out(effects[rows.levels])
+        loss = float((rows.w * r) @ (tau - (r < 0)))
+    return problem.solution(tau, coef, loss, n_iter, status, effects=effects, perturbed=perturbed)
 
 
-def _finish(
-    rows: GroupedRows, tau: float, point: Floats
-) -> tuple[simplex.Vertex, int, Status] | None:
+def _finish(rows: GroupedRows, tau: float, start: Floats) -> simplex.Vertex | None:
     """Pivot from near the optimum to a proved vertex."""
-    X, y, w, geometry = rows.X, rows.y, rows.w, rows.geometry
-    noise = band.noise_of(rows.block)
-    reach = band.reach_of(rows.block, geometry.whitener)
-    reach = reach + rows.spread_out(rows.sums(reach) / rows.counts) + 1e-300
+    X, y, w, scales = rows.X, rows.y, rows.w, rows.problem.scales
+    noise, own_root = band.noise_of(rows.block), band.root_leverage_of(rows.block, scales.whitener)
+    # A difference from the key moves with both rows; the group's mean stands in for the key.
+    root_leverage = own_root + rows.spread_out(rows.sums(own_root) / rows.counts) + 1e-300
     group = rows.spread_out(np.arange(len(rows.counts)))
-    perturbed = y + geometry.jitter * noise
-    r = perturbed - point @ X
+    perturbed = y + scales.jitter * noise
+    r = perturbed - start @ X
     keys = rows.quantile_rows(r, tau)
     size, pivots, free = narrow_band(len(y), len(X)), 0, len(y) - len(keys)
     for _ in range(_ROUNDS):
-        gaps = r - r[keys][group]
-        scores = np.abs(gaps) / reach
-        scores[keys] = np.inf
-        near = np.argpartition(scores, min(size, free))[: min(size, free)]
-        duals = w * (tau - (gaps < 0))
+        # Steps 2 to 4 of the fast path, on the differences from the keys.
+        differences = r - r[keys][group]
+        nearness = np.abs(differences) / root_leverage
+        nearness[keys] = np.inf
+        near = np.argpartition(nearness, min(size, free))[: min(size, free)]
+        duals = w * (tau - (differences < 0))
         duals[near] = duals[keys] = 0.0
         assumed = duals.copy()
         duals[keys] = -rows.sums(duals)
-        own = keys[group[near]]
-        program = simplex.Program(
-            X[:, near] - X[:, own], y[near] - y[own], w[near], noise[near] - noise[own], X @ duals
+        own, linear_term = keys[group[near]], X @ duals + rows.problem.linear_term
+        program = simplex.LinearProgram(
+            X[:, near] - X[:, own], y[near] - y[own], w[near], noise[near] - noise[own], linear_term
         )
-        vertex = simplex.solve_program(program, geometry, tau, point)
+        vertex = simplex.solve_program(program, scales, tau, start)
         if vertex is None or _offends(rows, keys[group], assumed, vertex):
             if size >= free:
                 return None
             size *= 4
             continue
-        pivots, point = pivots + vertex.pivots, vertex.point
+        # Each key's dual is what makes its group's sum to zero, and must lie in w [tau - 1, tau].
+        pivots, start = pivots + vertex.pivots, vertex.perturbed
         duals[near], duals[keys] = vertex.duals(program, tau), 0.0
         shares = -rows.sums(duals) / w[keys]
         beyond = np.maximum(shares - tau, tau - 1 - shares)
         wrong = np.flatnonzero(beyond > 1e-8)
         if not len(wrong):
-            slides = not vertex.unique or _has_room(rows, keys, vertex.coef, beyond > -1e-8)
-            return vertex, pivots, Status.NOT_UNIQUE if slides else Status.OK
-        r = perturbed - point @ X
+            slides = vertex.status or _has_room(rows, keys, vertex.coef, beyond > -1e-8)
+            return replace(vertex, pivots=pivots, status=Status.NOT_UNIQUE if slides else Status.OK)
+        r = perturbed - start @ X
         keys = _new_keys(rows, r, tau, keys, wrong, near[vertex.basis], group)
     return None
 
 
 def _offends(rows: GroupedRows, own_key: Ints, assumed: Floats, vertex: simplex.Vertex) -> bool:
     r = rows.y - vertex.coef @ rows.X
-    gaps = r - r[own_key]
-    against = np.flatnonzero(gaps * assumed < 0)
+    differences = r - r[own_key]
+    against = np.flatnonzero(differences * assumed < 0)
     sizes = sum(
-        simplex.rounding(rows.X[:, part], rows.y[part], vertex.coef, rows.geometry.spread)
+        simplex.rounding(rows.X[:, part], rows.y[part], vertex.coef, rows.problem.scales.spread)
         for part in (against, own_key[against])
     )
-    return bool(np.any(np.abs(gaps[against]) > simplex.checking_tolerance(vertex) * sizes))
+    return bool(np.any(np.abs(differences[against]) > vertex.outside_tolerance * sizes))
 
 
 def _new_keys(
@@ -188,5 +174,5 @@ def _has_room(rows: GroupedRows, keys: Ints, coef: Floats, at_bound: Bools) -> b
     if not at_bound.any():
         return False
     r = rows.y - coef @ rows.X
-    on_plane = np.abs(r - rows.spread_out(r[keys])) < 1e-10 * rows.geometry.spread
+    on_plane = np.abs(r - rows.spread_out(r[keys])) < 1e-10 * rows.problem.scales.spread
     return bool(np.any(at_bound & (rows.sums(on_plane.astype(np.intp)) == 1)))

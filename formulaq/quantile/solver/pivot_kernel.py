@@ -1,4 +1,4 @@
-"""Simplex pivots for quantile regression.
+"""Simplex pivots for quantile regression: step 3 of the fast path in docs/methods.md.
 
 A vertex interpolates k rows, the basis. Row j of `edges` is the direction that raises the fit
 by one at basis row j and keeps the others on the plane. A slot of the basis that holds -1 has
@@ -18,66 +18,51 @@ def pivot(
     Z: Floats,
     r: Floats,
     w: Floats,
-    outside: Floats,
-    tau: float,
+    side: Floats,
     basis: Ints,
     edges: Floats,
-    side: Floats,
     flat: Floats,
-    tilt: Floats,
+    linear_term: Floats,
+    tau: float,
+    tie_break: Floats,
     tolerance: float,
     most: int,
     work: Floats,
     rows: Ints,
 ) -> tuple[int, int]:
-    """Minimise sum w rho(r - Z'b) - outside'b, updating r, basis, edges and side in place.
+    """Minimise sum w rho(r - Z'b) - linear_term'b, updating r, side, basis and edges in place.
 
     `side` is the sign of each residual, and 0 in the basis. At the optimum `flat` holds the
     direction, if any, in which each edge leaves the objective unchanged.
     """
     k, m = Z.shape
-    change, steps, masses = work[0], work[1], work[2]
-    gradient, direction = work[3], work[4]
+    change, steps, masses, score, direction = work[0], work[1], work[2], work[3], work[4]
+    # The score is minus the gradient of everything but the rows in the basis.
     for i in range(m):
-        change[i] = w[i] * (tau if side[i] > 0 else tau - 1.0) * abs(side[i])
+        change[i] = w[i] * _dual(side[i], tau)
     for j in range(k):
-        total = outside[j]
+        total = linear_term[j]
         for i in range(m):
             total += Z[j, i] * change[i]
-        gradient[j] = total
+        score[j] = total
     step_per_slope = np.inf
 
     for count in range(most):
-        # The steepest violated edge; empty slots come first, and flat edges last.
-        leaving, sign, slope, length, urgency = -1, 0.0, 0.0, 1.0, 0.0
-        for j in range(k):
-            pull, lean, square = 0.0, 0.0, 0.0
-            for c in range(k):
-                pull += edges[j, c] * gradient[c]
-                lean += edges[j, c] * tilt[c]
-                square += edges[j, c] * edges[j, c]
-            norm = np.sqrt(square)
-            weight = w[basis[j]] if basis[j] >= 0 else 0.0
-            up, down = (weight * (1.0 - tau) - pull) / norm, (weight * tau + pull) / norm
-            best, way = (up, 1.0) if up < down else (down, -1.0)
-            flat[j] = way if best < 0.5 * tolerance else 0.0
-            score = -best if best < -tolerance else 0.0
-            if basis[j] < 0:
-                score = 1e100 * (score + tolerance)
-            elif score == 0.0 and flat[j] * lean < 0:
-                score = 0.5 * tolerance
-            if score > urgency:
-                leaving, sign, slope, length, urgency = j, way, best, norm, score
-        if leaving < 0:
+        slot, sign, slope, length = _choose_edge(
+            w, basis, edges, flat, score, tau, tie_break, tolerance
+        )
+        if slot < 0:
             return OPTIMAL, count
+        leaving = basis[slot]
 
+        # Line search: each row that the plane crosses adds to the slope, until that is positive.
         for c in range(k):
-            direction[c] = sign * edges[leaving, c] / length
+            direction[c] = sign * edges[slot, c] / length
         _combine(Z, direction, change)
         needed = max(-slope - tolerance, 0.0)
-        limit = 3.0 * step_per_slope * needed if needed > 0 else np.inf
+        limit = 3.0 * step_per_slope * needed if needed > 0 else np.inf  # a guess from last time
         found = _crossings(Z, r, w, side, change, needed, limit, steps, masses, rows)
-        if found == 0 and needed == 0 and basis[leaving] < 0:
+        if found == 0 and needed == 0 and leaving < 0:  # an empty slot may be filled either way
             sign = -sign
             for i in range(m):
                 change[i] = -change[i]
@@ -86,25 +71,74 @@ def pivot(
                 return RANK_LOST, count
         if found == 0:
             return UNBOUNDED, count
-        position = _weighted_select(steps, masses, rows, found, needed)
-        entering, step = rows[position], steps[position]
+        n_crossed = _weighted_select(steps, masses, rows, found, needed)
+        entering, step = rows[n_crossed], steps[n_crossed]
         if needed > 0 and step > 0:
             step_per_slope = step / needed
 
-        # The rows passed change sides, one row leaves the plane and one arrives on it.
+        # Move: the rows crossed change sides, one row arrives on the plane and one leaves it.
         for i in range(m):
             r[i] -= step * change[i]
-        for at in range(position + 2):
-            i = rows[at] if at <= position else basis[leaving]
-            if i >= 0:
-                new = -side[i] if at < position else 0.0 if at == position else -sign
-                shift = (tau - (new < 0)) * abs(new) - (tau - (side[i] < 0)) * abs(side[i])
-                for c in range(k):
-                    gradient[c] += w[i] * shift * Z[c, i]
-                side[i] = new
-        r[entering], basis[leaving] = 0.0, entering
-        _exchange(edges, leaving, Z, entering, direction)
+        for at in range(n_crossed):
+            _set_side(rows[at], -side[rows[at]], Z, w, side, score, tau)
+        _set_side(entering, 0.0, Z, w, side, score, tau)
+        if leaving >= 0:
+            _set_side(leaving, -sign, Z, w, side, score, tau)
+        r[entering], basis[slot] = 0.0, entering
+        _exchange(edges, slot, Z, entering, direction)
     return PAUSED, most
+
+
+@kernel
+def _dual(side: float, tau: float) -> float:
+    return (tau if side > 0 else tau - 1.0) * abs(side)
+
+
+@kernel
+def _set_side(
+    row: int, new: float, Z: Floats, w: Floats, side: Floats, score: Floats, tau: float
+) -> None:
+    shift = w[row] * (_dual(new, tau) - _dual(side[row], tau))
+    for c in range(len(Z)):
+        score[c] += shift * Z[c, row]
+    side[row] = new
+
+
+@kernel
+def _choose_edge(
+    w: Floats,
+    basis: Ints,
+    edges: Floats,
+    flat: Floats,
+    score: Floats,
+    tau: float,
+    tie_break: Floats,
+    tolerance: float,
+) -> tuple[int, float, float, float]:
+    """The slot to leave (-1 at the optimum), and its edge's direction, slope and length.
+
+    Empty slots come first, then the steepest descent, then flat edges that lower the fit.
+    """
+    chosen, highest_priority = (-1, 0.0, 0.0, 1.0), 0.0
+    for j in range(len(edges)):
+        along_score, along_tie_break, square = 0.0, 0.0, 0.0
+        for c in range(len(edges)):
+            along_score += edges[j, c] * score[c]
+            along_tie_break += edges[j, c] * tie_break[c]
+            square += edges[j, c] * edges[j, c]
+        length, weight = np.sqrt(square), w[basis[j]] if basis[j] >= 0 else 0.0
+        slope_up = (weight * (1.0 - tau) - along_score) / length
+        slope_down = (weight * tau + along_score) / length
+        slope, sign = (slope_up, 1.0) if slope_up < slope_down else (slope_down, -1.0)
+        flat[j] = sign if slope < 0.5 * tolerance else 0.0
+        priority = -slope if slope < -tolerance else 0.0
+        if basis[j] < 0:
+            priority = 1e100 * (priority + tolerance)
+        elif priority == 0.0 and flat[j] * along_tie_break < 0:
+            priority = 0.5 * tolerance
+        if priority > highest_priority:
+            chosen, highest_priority = (j, sign, slope, length), priority
+    return chosen
 
 
 @kernel
@@ -140,11 +174,11 @@ def _crossings(
     to the slope. Returns their number, or 0 if all rows together add too little."""
     k, m = Z.shape
     for attempt in range(4):
-        reach = 1e300 if attempt == 3 else min(limit * 8.0**attempt, 1e300)
+        distance = 1e300 if attempt == 3 else min(limit * 8.0**attempt, 1e300)
         met = 0
         for i in range(m):  # without a branch: about half of these would be mispredicted
             rows[met] = i
-            met += side[i] * (r[i] - reach * change[i]) < 0
+            met += side[i] * (r[i] - distance * change[i]) < 0
         found, total = 0, 0.0
         for at in range(met):
             i = rows[at]
@@ -161,14 +195,14 @@ def _crossings(
                 found += 1
         if found > 0 and total >= needed:
             return found
-        if reach == 1e300:
+        if distance == 1e300:
             break
     return 0
 
 
 @kernel
 def _weighted_select(steps: Floats, masses: Floats, rows: Ints, count: int, needed: float) -> int:
-    """Partition so that the first position at which the masses reach `needed` is in order."""
+    """Partition so that the first position at which the masses distance `needed` is in order."""
     low, high = 0, count - 1
     while low < high:
         split = steps[(low + high) // 2]

@@ -21,17 +21,17 @@ def split_rows(
     fitted: Floats,
     y: Floats,
     noise: Floats,
-    reach: Floats,
+    root_leverage: Floats,
     w: Floats,
     tau: float,
     window: tuple[float, float, float, float],
     band: Ints,
 ) -> int:
-    """List the rows in the band, and overwrite `fitted` with the others' weighted scores."""
+    """List the rows in the band, and overwrite `fitted` with the others' duals."""
     jitter, tie_width, tied_limit, limit = window
     for i in range(len(y)):
         r = y[i] + jitter * noise[i] - fitted[i]
-        inside = abs(r) < reach[i] * (tied_limit if abs(r) < tie_width else limit)
+        inside = abs(r) < root_leverage[i] * (tied_limit if abs(r) < tie_width else limit)
         fitted[i] = 0.0 if inside else w[i] * (tau - 1.0 if r < 0 else tau)
     count = 0
     for i in range(len(y)):

@@ -1,13 +1,15 @@
-"""Solves a set of rows in memory to an exact vertex."""
+"""Solves a set of rows in memory to an exact vertex: step 3 of the fast path in docs/methods.md."""
 
 import copy
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from formulaq._types import Floats, Ints
+from formulaq.doubts import Status
 from formulaq.quantile.solver import pivot_kernel, row_kernels
-from formulaq.quantile.solver.records import Geometry
+from formulaq.quantile.solver.coordinates import Scales
 
 # The kernel returns after about this much arithmetic, so that Ctrl-C is heard.
 _WORK_PER_CALL = 2e8
@@ -15,32 +17,37 @@ _FIRST_TOLERANCE = 4e-15
 
 
 @dataclass(frozen=True)
-class Program:
-    """Minimise sum w rho(y - X'b) - outside'b. Ties in y are broken in the order of `noise`."""
+class LinearProgram:
+    """Minimise sum w rho(y - X'b) - linear_term'b. Ties in y are broken in the order of `noise`."""
 
     X: Floats
     y: Floats
     w: Floats
     noise: Floats
-    outside: Floats
+    linear_term: Floats
 
 
 @dataclass(frozen=True)
 class Vertex:
     coef: Floats
-    point: Floats  # the optimum for the perturbed response
+    perturbed: Floats  # the optimum for the perturbed response
     basis: Ints
     side: Floats  # the sign that each row has in the proof of optimality; 0 in the basis
     objective: float
     pivots: int
-    unique: bool
+    status: Status
     tolerance: float  # the relative rounding that was allowed in a residual
 
-    def duals(self, program: Program, tau: float) -> Floats:
-        """The dual solution: d in w[tau - 1, tau] with X d + outside = 0."""
+    @property
+    def outside_tolerance(self) -> float:
+        """For rows outside the program, whose rounding may be a little worse than any inside."""
+        return max(10 * self.tolerance, 1e-13)
+
+    def duals(self, program: LinearProgram, tau: float) -> Floats:
+        """The dual solution: d in w[tau - 1, tau] with X d + linear_term = 0."""
         duals = program.w * (tau - (self.side < 0)) * np.abs(self.side)
-        pull = program.X @ duals + program.outside
-        duals[self.basis] = -np.linalg.solve(program.X[:, self.basis], pull)
+        score = program.X @ duals + program.linear_term
+        duals[self.basis] = -np.linalg.solve(program.X[:, self.basis], score)
         return duals
 
 
@@ -49,12 +56,7 @@ def rounding(X: Floats, y: Floats, coef: Floats, spread: float) -> Floats:
     return np.abs(y) + np.abs(coef) @ np.abs(X) + spread
 
 
-def checking_tolerance(vertex: Vertex) -> float:
-    """For rows outside the program, whose rounding may be a little worse than any inside."""
-    return max(10 * vertex.tolerance, 1e-13)
-
-
-def contradictions(
+def wrong_sides(
     X: Floats,
     y: Floats,
     w: Floats,
@@ -62,84 +64,82 @@ def contradictions(
     coef: Floats,
     tau: float,
     tolerance: float,
-    spread: float,
+    scales: Scales,
 ) -> tuple[float, Ints]:
     """The check loss at `coef`, and the rows that are not on `side` by more than rounding."""
     fitted, rows = coef @ X, np.empty(len(y), dtype=np.intp)
-    loss, count = row_kernels.check_rows(fitted, side, y, w, tau, tolerance, spread, rows)
+    loss, count = row_kernels.check_rows(fitted, side, y, w, tau, tolerance, scales.spread, rows)
     rows = rows[:count]
     if count:
-        sizes = rounding(X[:, rows], y[rows], coef, spread)
+        sizes = rounding(X[:, rows], y[rows], coef, scales.spread)
         rows = rows[np.abs(y[rows] - fitted[rows]) > tolerance * sizes]
     return loss, rows
 
 
-def solve_program(program: Program, geometry: Geometry, tau: float, start: Floats) -> Vertex | None:
+def solve_program(
+    program: LinearProgram, scales: Scales, tau: float, start: Floats
+) -> Vertex | None:
     """The optimal vertex, or None if these rows do not bound the problem."""
-    return settle(Tableau(program, geometry, tau, start))
+    return settle(Tableau(program, scales, tau, start))
 
 
 def settle(tableau: "Tableau") -> Vertex | None:
     """Pivots run on a perturbed response, which has no ties to cycle on. The vertex is then formed
     from the true response, and the perturbation shrinks until the two agree in every sign."""
-    program, geometry, tau = tableau.program, tableau.geometry, tableau.tau
+    program, scales, tau = tableau.program, tableau.scales, tableau.tau
     X, y, w = program.X, program.y, program.w
-    jitter, tolerance = geometry.jitter, _FIRST_TOLERANCE
-    point = None
-    try:
+    jitter, tolerance, perturbed = scales.jitter, _FIRST_TOLERANCE, None
+    with suppress(np.linalg.LinAlgError):
         for attempt in range(7):
             if not tableau.optimise():
                 return None
-            basis = tableau.basis
-            sides = np.array([y.take(basis), program.noise.take(basis)]).T
-            coef, drift = np.linalg.solve(X.take(basis, axis=1).T, sides).T.copy()
-            point = coef + jitter * drift if point is None else point
-            loss, wrong = contradictions(
-                X, y, w, tableau.side, coef, tau, tolerance, geometry.spread
-            )
-            flat = np.count_nonzero(tableau.flat)
-            if len(wrong) or flat:
+            # The plane through the basis, and how it moves with each unit of jitter.
+            basis, side = tableau.basis, tableau.side
+            heights = np.array([y.take(basis), program.noise.take(basis)]).T
+            coef, drift = np.linalg.solve(X.take(basis, axis=1).T, heights).T.copy()
+            perturbed = coef + jitter * drift if perturbed is None else perturbed
+            loss, wrong = wrong_sides(X, y, w, side, coef, tau, tolerance, scales)
+            has_flat_edge = np.count_nonzero(tableau.flat)
+            if len(wrong) or has_flat_edge:
                 r = y - coef @ X
-                r[np.abs(r) <= tolerance * rounding(X, y, coef, geometry.spread)] = 0.0
+                r[np.abs(r) <= tolerance * rounding(X, y, coef, scales.spread)] = 0.0
             if not len(wrong):
-                unique = not (flat and tableau.can_slide(np.abs(r) <= 1e-12 * geometry.spread))
-                side, pivots = tableau.side, tableau.pivots
-                return Vertex(coef, point, basis, side, loss, pivots, unique, tolerance)
+                slides = has_flat_edge and tableau.can_slide(np.abs(r) <= 1e-12 * scales.spread)
+                status = Status.NOT_UNIQUE if slides else Status.OK
+                return Vertex(coef, perturbed, basis, side, loss, tableau.pivots, status, tolerance)
             if attempt < 3:
                 jitter *= 1e-3
             else:  # the perturbation is below rounding, so what disagrees is rounding too
                 tolerance *= 15
             tableau.restart(r + jitter * (program.noise - drift @ X))
-    except np.linalg.LinAlgError:
-        pass
     return None
 
 
 class Tableau:
     """The state of the pivots, in whitened coordinates."""
 
-    def __init__(self, program: Program, geometry: Geometry, tau: float, start: Floats) -> None:
+    def __init__(self, program: LinearProgram, scales: Scales, tau: float, start: Floats) -> None:
         k = len(program.X)
-        self.geometry, self.tau = geometry, tau
-        self.Z = geometry.whitener.T @ program.X
+        self.scales, self.tau = scales, tau
+        self.Z = scales.whitener.T @ program.X
         self.basis, self.edges = np.array([-1] * k, dtype=np.intp), np.eye(k)
-        self.r = program.y + geometry.jitter * program.noise - start @ program.X
+        self.r = program.y + scales.jitter * program.noise - start @ program.X
         self.side = np.copysign(1.0, self.r)
         self._begin(program)
 
-    def _begin(self, program: Program) -> None:
+    def _begin(self, program: LinearProgram) -> None:
         k, m = self.Z.shape
         self.program, self.w = program, program.w
-        self.outside = program.outside @ self.geometry.whitener
+        self.linear_term = program.linear_term @ self.scales.whitener
         self.work, self.rows = np.empty((5, max(m, k))), np.empty(m + 1, dtype=np.intp)
         self.flat, self.pivots = np.zeros(k), 0
 
-    def reweighted(self, w: Floats, outside: Floats) -> "Tableau":
+    def reweighted(self, w: Floats, linear_term: Floats) -> "Tableau":
         """A copy at the same vertex, for the same rows under other weights."""
         other, own = copy.copy(self), self.program
         other.basis, other.edges = self.basis.copy(), self.edges.copy()
         other.r, other.side = self.r.copy(), self.side.copy()
-        other._begin(Program(own.X, own.y, w, own.noise, outside))
+        other._begin(LinearProgram(own.X, own.y, w, own.noise, linear_term))
         return other
 
     def restart(self, r: Floats) -> None:
@@ -148,31 +148,20 @@ class Tableau:
 
     def optimise(self) -> bool:
         """Pivot until edges computed afresh show that no pivot is left."""
-        k, m = self.Z.shape
+        scales, (k, m) = self.scales, self.Z.shape
         most = int(min(max(_WORK_PER_CALL / (k * (m + k)), 2), 200 + 2 * k))
         while self.pivots < 5000 + 200 * k:
-            outcome, count = pivot_kernel.pivot(
-                self.Z,
-                self.r,
-                self.w,
-                self.outside,
-                self.tau,
-                self.basis,
-                self.edges,
-                self.side,
-                self.flat,
-                self.geometry.tilt,
-                self.geometry.slope_tolerance,
-                most,
-                self.work,
-                self.rows,
-            )
+            end, count = pivot_kernel.pivot(
+                self.Z, self.r, self.w, self.side, self.basis, self.edges, self.flat,
+                self.linear_term, self.tau, scales.tie_break, scales.slope_tolerance,
+                most, self.work, self.rows,
+            )  # fmt: skip
             self.pivots += count
-            if outcome not in (pivot_kernel.OPTIMAL, pivot_kernel.PAUSED):
+            if end not in (pivot_kernel.OPTIMAL, pivot_kernel.PAUSED):
                 return False
             if count == 0:
                 return True
-            if outcome == pivot_kernel.OPTIMAL or (most > k and self.basis.min() >= 0):
+            if end == pivot_kernel.OPTIMAL or (most > k and self.basis.min() >= 0):
                 self.edges = np.linalg.inv(self.Z.take(self.basis, axis=1))
         return False
 

@@ -1,0 +1,115 @@
+"""What is doubtful about a result. Code that finds a doubt calls `doubt`, and nothing else.
+
+Inside `gathered` the doubt is kept for the result, where it is a note and a status flag, and
+its warning comes once, at the end. Anywhere else, as in a prediction, it warns at once.
+"""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from enum import IntFlag
+from types import FrameType
+
+from formulaq._checks import listing
+from formulaq.errors import FormulaqWarning
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class Status(IntFlag):
+    """The flags of one quantile. `OK` is zero, and the others add.
+
+    Attributes
+    ----------
+    NOT_CONVERGED
+        The solver stopped early; the estimates are its last iterate.
+    SINGULAR
+        The solver found no solution; the estimates are NaN.
+    BANDWIDTH_TRUNCATED
+        Too few rows lie beyond the quantile for the bandwidth.
+    INTERVAL_NOT_CONVERGED
+        A fit that the intervals rest on stopped early.
+    NO_INTERVAL
+        Some errors could not be estimated.
+    NOT_UNIQUE
+        Other coefficients fit equally well.
+    """
+
+    OK = 0
+    NOT_CONVERGED = 1
+    SINGULAR = 2
+    BANDWIDTH_TRUNCATED = 4
+    INTERVAL_NOT_CONVERGED = 8
+    NO_INTERVAL = 16
+    NOT_UNIQUE = 32
+
+    def __str__(self) -> str:
+        return str(self.name)
+
+
+@dataclass(frozen=True)
+class Doubt:
+    text: str
+    warning: type[FormulaqWarning] | None  # None for a note alone
+    flag: Status
+    tau: float | None  # None where it concerns every quantile
+
+
+_gathering: ContextVar[list[Doubt] | None] = ContextVar("doubts", default=None)
+
+
+def doubt(
+    text: str,
+    warning: type[FormulaqWarning] | None,
+    flag: Status = Status.OK,
+    tau: float | None = None,
+) -> None:
+    doubts = _gathering.get()
+    if doubts is not None:
+        doubts.append(Doubt(text, warning, flag, tau))
+    elif warning:
+        _warn(text, warning)
+
+
+@contextmanager
+def gathered(*, warn: bool = True) -> Iterator[list[Doubt]]:
+    """The doubts that arise within, in this thread or those that it starts."""
+    doubts: list[Doubt] = []
+    token = _gathering.set(doubts)
+    try:
+        yield doubts
+    finally:
+        _gathering.reset(token)
+    # Threads may have worked on the quantiles in any order.
+    doubts[:] = sorted(dict.fromkeys(doubts), key=lambda one: one.tau or 0)
+    for text, warning in worded(doubts, name_taus=True).items():
+        if warn and warning:
+            _warn(text, warning)
+
+
+def worded(doubts: Iterable[Doubt], name_taus: bool) -> dict[str, type[FormulaqWarning] | None]:
+    """Each distinct text once, with the quantiles that it concerns, and its warning."""
+    alike: dict[str, list[Doubt]] = {}
+    for one in doubts:
+        alike.setdefault(one.text, []).append(one)
+    lines = {}
+    for text, group in alike.items():
+        taus = listing(f"{one.tau:g}" for one in group if one.tau is not None)
+        lines[f"tau {taus}: {text}" if taus and name_taus else text] = group[0].warning
+    return lines
+
+
+def _warn(message: str, category: type[FormulaqWarning]) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and (
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__") in ("contextlib", "functools")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,1 @@
+"""The frames and columns that users pass, and what is wrong with those that were misread."""

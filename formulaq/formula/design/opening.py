@@ -1,0 +1,116 @@
+"""From a user's data to a design: through a formula, or from plain arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from formulaq import _checks
+from formulaq.errors import ArgumentError, ArgumentTypeError, DataError, FormulaError
+from formulaq.formula.data import frames
+from formulaq.formula.design import planning
+from formulaq.formula.design.base import Design, MemoryDesign, PerRow
+from formulaq.formula.design.model_frame import aligned, read
+from formulaq.formula.design.spec import DesignSpec
+from formulaq.formula.syntax.parse import Formula, parse, uses_dot
+from formulaq.formula.variables.scope import Scope
+
+
+def open_design(
+    text: str,
+    data: Any,
+    namespace: Mapping[str, Any],
+    *,
+    regression: bool = True,
+    dot_columns: tuple[str, ...] | None = None,
+    missing: str = "drop",
+    progress: bool | None = None,
+    **sides: object,
+) -> Design:
+    """Unless it is for a `regression`, the formula lists numeric variables alone. '.' stands for
+    `dot_columns`, or else for all. A side column that is None was not given."""
+    if not isinstance(text, str):
+        raise ArgumentTypeError(
+            f"formula must be text such as 'y ~ x', not {type(text).__name__}. The order of the "
+            "arguments is quantreg(formula, data) and robust_cov(data, formula)."
+        )
+    sides = _checked(missing, sides)
+    scope = Scope(frames.as_frame(data._meta if frames.is_dask(data) else data), namespace)
+    formula = parse(text, (dot_columns or scope.columns.names) if uses_dot(text) else ())
+    _check_parts(formula, regression)
+    if frames.is_dask(data):
+        from formulaq.formula.design.partitioned import open_partitioned
+
+        return open_partitioned(formula, data, namespace, sides, missing, progress)
+    frame = read(formula, scope, sides, response=regression, numeric_only=not regression)
+    spec = planning.plan(formula, scope, frame, missing, frame.counts.complete)
+    own = frames.snapshot(scope.columns.frame)
+    return MemoryDesign(spec, frame.counts, "weights" in sides, spec.build(frame), own)
+
+
+def _checked(missing: str, sides: dict[str, object]) -> dict[str, object]:
+    _checks.choice("missing", missing, ("drop", "raise"))
+    return {name: given for name, given in sides.items() if given is not None}
+
+
+def _check_parts(formula: Formula, regression: bool) -> None:
+    if formula.instruments:
+        raise FormulaError("The formula has more than one '~', and this model has no instruments.")
+    if regression and formula.response is None:
+        raise FormulaError("The formula needs a response before '~', as in 'y ~ x'.")
+    if not regression and (formula.response or formula.offsets or formula.effects):
+        raise FormulaError(
+            "A covariance has no response, offset or fixed effects. List its variables after "
+            "'~', as in '~ log(a) + b'."
+        )
+
+
+def array_design(y: Any, X: Any, intercept: bool, missing: str, **sides: object) -> MemoryDesign:
+    """The columns of X as they are. Side columns may be named among them."""
+    if frames.is_dask(X):
+        raise ArgumentError("quantreg_arrays() does not take Dask frames. Use quantreg().")
+    y = y.squeeze(axis=1) if np.ndim(y) == 2 and np.shape(y)[1] == 1 else y
+    if np.ndim(y) != 1:
+        raise DataError(f"y must have one dimension, and it has shape {np.shape(y)}.")
+    data = frames.array_frame(np.empty((len(y), 0)) if X is None else X, "X")
+    if len(data) != len(y):
+        raise DataError(f"y has {len(y):,} rows and X has {len(data):,}.")
+    if isinstance(y, pd.Series) and not isinstance(X, pd.DataFrame | pd.Series):
+        data = data.set_axis(y.index)
+    columns = frames.Columns(data)
+    name = y.name if isinstance(y, pd.Series) and isinstance(y.name, str) else "y"
+    name = name.replace("`", "'") or "y"
+    while name in columns:
+        name += "_"
+    data = frames.snapshot(data)
+    data[name] = aligned("y", y, columns).array
+    spec = DesignSpec(
+        text=f"`{name}` ~ {intercept:d}{' + .' if columns.names else ''}",
+        response_name=name,
+        terms=["Intercept"] * intercept + list(columns.names),
+        has_intercept=intercept,
+        required=(name, *columns.names),
+        by_position=bool(columns.names),
+    )
+    sides = _checked(missing, sides)
+    frame = spec.read(data, sides, response=True)
+    frame.counts.check(missing)
+    planning.refuse_oversize([(1, term) for term in spec.terms], *[frame.counts.complete] * 2)
+    planning.check_terms(spec.terms, columns.names)
+    return MemoryDesign(spec, frame.counts, "weights" in sides, spec.build(frame), data)
+
+
+def table_for_new(spec: DesignSpec, new: Any, function: PerRow, columns: pd.Index) -> pd.DataFrame:
+    """`function` of new rows: a row for each of them, NaN where it is incomplete."""
+
+    def table(frame: pd.DataFrame) -> pd.DataFrame:
+        matrix = spec.matrix_for(frame)
+        return pd.DataFrame(matrix.with_gaps(function(matrix)), frame.index, columns, copy=False)
+
+    if not frames.is_dask(new):
+        return table(spec.new_frame(new))
+    from formulaq.formula.design.partitioned import lazily, refuse_nonlocal
+
+    refuse_nonlocal(spec.nonlocal_terms)
+    return lazily(new, table, columns)

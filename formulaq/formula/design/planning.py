@@ -1,0 +1,156 @@
+"""From the levels and widths that the rows showed, decides the columns of the design."""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+from formulaq._checks import counted, listing
+from formulaq._types import Bools
+from formulaq.doubts import doubt
+from formulaq.errors import DataError, DataWarning, FormulaError
+from formulaq.formula import limits
+from formulaq.formula.data import text
+from formulaq.formula.design import coding
+from formulaq.formula.design.model_frame import ModelFrame
+from formulaq.formula.design.spec import Effect, FormulaSpec
+from formulaq.formula.syntax.parse import Formula
+from formulaq.formula.variables.scope import Scope
+from formulaq.formula.variables.values import Labels, Numbers, sorted_levels
+
+
+def plan(
+    formula: Formula, scope: Scope, frame: ModelFrame, missing: str, rows_at_once: int
+) -> FormulaSpec:
+    labels, regression = [v.label for v in formula.variables], formula.response is not None
+    for position in formula.removed:  # a misspelt `- id` would silently stay in the model
+        name = formula.variables[position].bare_name
+        if name is not None and name not in scope.columns and name not in scope.namespace:
+            raise scope.columns.not_found(name)
+    for line in formula.doubts:
+        doubt(line, DataWarning)
+    frame.counts.check(missing)
+
+    effects = [
+        Effect(formula.term_label(term), _effect_levels(factor, frame.complete))
+        for term, factor in zip(formula.effects, frame.effects)
+    ]
+    factors = {i: value for i, value in frame.variables.items() if isinstance(value, Labels)}
+    used = {i: factor.used(frame.complete) for i, factor in factors.items()}
+    sizes = {i: len(v.columns) for i, v in frame.variables.items() if isinstance(v, Numbers)}
+    sizes |= {i: len(levels) for i, levels in used.items()}
+    shapes = coding.shapes(formula.terms, frozenset(factors))
+    shapes = shapes if regression and not effects else tuple(filter(None, shapes))
+    widths = [
+        (coding.width(shape, sizes, frozenset(factors)), ":".join(labels[i] for i, _ in shape))
+        for shape in shapes
+    ]
+    widths += sorted((len(effect.levels) - 1, effect.name) for effect in effects)[:-1]
+    refuse_oversize(widths, rows_at_once, frame.counts.complete)
+
+    levels = {i: _ordered_levels(labels[i], factors[i], used[i]) for i in sorted(factors)}
+    subterms, terms = [], []
+    for shape in shapes:
+        coded = [
+            coding.contrast(labels[i], levels[i], factors[i].contrast, full)
+            if i in factors
+            else (None, _numbered(labels[i], sizes[i]))
+            for i, full in shape
+        ]
+        contrasts, names = tuple(matrix for matrix, _ in coded), [names for _, names in coded]
+        subterm = coding.Subterm(tuple(i for i, _ in shape), contrasts, tuple(map(len, names)))
+        subterms.append(subterm)
+        for combination in subterm.combinations():
+            terms.append(":".join(own[j] for own, j in zip(names, combination)) or "Intercept")
+    check_terms(terms, scope.data_used.keys() & formula.dot_columns)
+    for i, own in levels.items():
+        if len(own) == 1:
+            doubt(f"{labels[i]} has only one level, {own[0]!r}, so it has no effect.", DataWarning)
+        if factors[i].from_text:
+            text.review_levels(labels[i], own, frame.counts.complete)
+
+    response_name = formula.response.label if formula.response else ""
+    return FormulaSpec(
+        text=formula.text,
+        response_name=response_name,
+        terms=terms,
+        has_intercept=not shapes[0],
+        required=tuple(scope.data_used),
+        effects=effects,
+        nonlocal_terms=[name for name in frame.nonlocal_variables if name != response_name],
+        by_position=not regression and bool(formula.dot_columns),
+        dot_columns=formula.dot_columns,
+        numeric_only=not regression,
+        namespace=scope.captured,
+        memory=scope.memory,
+        levels=levels,
+        subterms=subterms,
+    )
+
+
+def check_terms(terms: list[str], unnamed: Collection[str]) -> None:
+    """`unnamed` are the columns that are in the model without the user's having named them."""
+    if not terms:
+        raise FormulaError("The formula leaves no term to estimate.")
+    if len(set(terms)) < len(terms):
+        repeated = listing(name for name, count in Counter(terms).items() if count > 1)
+        raise FormulaError(f"Two columns of the design are named {repeated}. Rename one of them.")
+    if "Unnamed: 0" in unnamed:
+        doubt(
+            "The column 'Unnamed: 0' is in the model, and looks like a saved index. Leave it out "
+            "with read_csv(..., index_col=0).",
+            DataWarning,
+        )
+
+
+def _numbered(label: str, width: int) -> list[str]:
+    return [f"{label}[{j}]" for j in range(width)] if width > 1 else [label]
+
+
+def _effect_levels(labels: Labels, complete: Bools | None) -> list[Any]:
+    used = replace(labels, keep_unused=False).used(complete)
+    return used if labels.ordered else sorted_levels(used)
+
+
+def _ordered_levels(name: str, factor: Labels, used: list[Any]) -> list[Any]:
+    present = set(used)
+    levels = [v for v in factor.levels if v in present] if factor.ordered else sorted_levels(used)
+    reference = factor.reference
+    if reference is None:
+        return levels
+    # R's levels are text, so ref="4" finds the number 4.
+    matches = [v for v in levels if v == reference or reference == _as_in_r(v)]
+    if not matches:
+        raise FormulaError(
+            f"{name}: {reference!r} is not a level. The levels are {listing(map(repr, levels))}."
+        )
+    return [matches[0], *(level for level in levels if level is not matches[0])]
+
+
+def _as_in_r(level: object) -> str:
+    if isinstance(level, bool):
+        return str(level).upper()
+    return f"{level:.15g}" if isinstance(level, float) else str(level)
+
+
+def refuse_oversize(widths: list[tuple[int, str]], rows_at_once: int, n_rows: int) -> None:
+    columns = sum(width for width, _ in widths)
+    size = 8 * columns * rows_at_once
+    too_large = size > 2**28 and size > limits.design_bytes()
+    if not (too_large or columns > limits.COLUMNS or columns > max(n_rows, 500)):
+        return
+    width, name = max(widths)
+    if too_large:
+        limit = f"the limit is {limits.design_bytes() / 1e9:,.1f} GB, half of the memory"
+    else:
+        limit = f"the limit is {min(limits.COLUMNS, n_rows):,} columns"
+    advice = "Pass a Dask DataFrame to fit in pieces."
+    if width > columns / 4:
+        advice = (
+            f"{name} alone gives {counted(width, 'column')}. If it identifies rows, leave it "
+            f"out; if it names groups, absorb it, as in y ~ x | {name}."
+        )
+    raise DataError(
+        f"The design would have {n_rows:,} rows and {columns:,} columns ({size / 1e9:,.2f} GB); "
+        f"{limit}. {advice}"
+    )

@@ -1,0 +1,188 @@
+"""All that is needed to build a design's columns again, for new rows or for a partition."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from formulaq._checks import listing
+from formulaq._types import Ints
+from formulaq.doubts import doubt
+from formulaq.errors import DataError, DataWarning
+from formulaq.formula.data import frames, text
+from formulaq.formula.design import coding
+from formulaq.formula.design.matrix import ModelMatrix
+from formulaq.formula.design.model_frame import ModelFrame, RowCounts, Sides, read
+from formulaq.formula.syntax.parse import Formula, parse
+from formulaq.formula.variables import values
+from formulaq.formula.variables.scope import Memory, Scope
+from formulaq.formula.variables.values import Labels, Numbers, Value
+
+
+class Effect(NamedTuple):
+    name: str
+    levels: list[Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class DesignSpec:
+    """A design of numeric columns, taken as they are.
+
+    Under a formula with fixed effects, dummies for all but the largest come before the terms.
+    """
+
+    text: str  # what the summary shows as the formula
+    response_name: str
+    terms: list[str]
+    has_intercept: bool  # as the first term
+    required: tuple[str, ...]  # the columns that were read
+    effects: list[Effect] = field(default_factory=list)
+    nonlocal_terms: list[str] = field(default_factory=list)
+    by_position: bool = True  # whether an array may stand for the terms of new rows
+
+    @property
+    def absorbed(self) -> Effect | None:
+        return max(self.effects, key=lambda effect: len(effect.levels), default=None)
+
+    @cached_property
+    def dummies(self) -> list[str]:
+        smaller = [effect for effect in self.effects if effect is not self.absorbed]
+        return [f"{effect.name}[T.{level}]" for effect in smaller for level in effect.levels[1:]]
+
+    @property
+    def dummies_span_constant(self) -> bool:
+        return False
+
+    def regressors(self) -> dict[str, bool]:
+        """The columns that the right side reads, and whether each is read as a factor."""
+        return dict.fromkeys(self.terms[self.has_intercept :], False)
+
+    def new_frame(self, new: Any) -> pd.DataFrame:
+        """New rows as a frame. A Series may be one row."""
+        if isinstance(new, pd.Series) and set(self.required) & set(map(str, new.index[:1000])):
+            return new.to_frame().T.infer_objects()
+        unnamed = isinstance(new, list | tuple | pd.Series) or (
+            isinstance(new, np.ndarray) and not new.dtype.names
+        )
+        names = self.terms[self.has_intercept :]
+        if not (self.by_position and unnamed):
+            return frames.as_frame(new)
+        frame = frames.array_frame(new, "the new data")
+        frame = frame.T.reset_index(drop=True) if frame.shape == (len(names), 1) else frame
+        if frame.shape[1] != len(names):
+            raise DataError(
+                f"The new data have {frame.shape[1]} columns, and the fit had {len(names)}."
+            )
+        return frame.set_axis(names, axis=1)
+
+    def matrix_for(self, new: pd.DataFrame) -> ModelMatrix:
+        """The design for new rows, which need no response."""
+        for name in self.nonlocal_terms:
+            doubt(
+                f"{name} depends on other rows, and was computed afresh from the new ones. If it "
+                "should keep the meaning that it had in the fit, make it a column first.",
+                DataWarning,
+            )
+        frame = self.read(new, {}, response=False)
+        frame.counts.refuse_infinite()
+        return self.build(frame)
+
+    def read(self, data: pd.DataFrame, sides: Sides, *, response: bool) -> ModelFrame:
+        columns = frames.Columns(data)
+        regressors = self.terms[self.has_intercept :]
+        named = {
+            name: values.numeric_value(name, values.column_value(name, frames.plain(columns[name])))
+            for name in [self.response_name] * response + regressors
+        }
+        frame = ModelFrame(RowCounts(len(data)), dict(enumerate(named[n] for n in regressors)))
+        frame.response = named[self.response_name].vector if response else None
+        frame.find_complete_rows(list(named.items()), sides, columns)
+        return frame
+
+    def build(self, frame: ModelFrame) -> ModelMatrix:
+        X = np.empty((len(self.terms), frame.counts.complete))
+        numbers = {position: [value.vector] for position, value in frame.variables.items()}
+        subterms = [coding.Subterm((), (), ())] * self.has_intercept
+        subterms += [coding.Subterm((position,), (None,), (1,)) for position in numbers]
+        coding.fill(X, subterms, numbers, {}, frame.complete)
+        return ModelMatrix.of(frame, X)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FormulaSpec(DesignSpec):
+    """A design whose columns a formula makes, with all that the formula learnt from the data."""
+
+    dot_columns: tuple[str, ...]
+    numeric_only: bool
+    namespace: dict[str, Any]  # the caller's variables that the formula uses
+    memory: Memory
+    levels: dict[int, list[Any]]  # of each factor, by its position in the formula
+    subterms: list[coding.Subterm]
+
+    @property
+    def formula(self) -> Formula:
+        return parse(self.text, self.dot_columns)
+
+    @property
+    def dummies_span_constant(self) -> bool:
+        contrasts = self.subterms[0].contrasts
+        return bool(contrasts) and not self.effects and all(c is not None for c in contrasts)
+
+    def regressors(self) -> dict[str, bool]:
+        formula = self.formula
+        mentioned = {name for variable in formula.used for name in variable.mentions()}
+        mentioned |= {name.split(".")[0] for name in mentioned}
+        factors = [*self.levels, *(position for term in formula.effects for position in term)]
+        labelled = {name for position in factors for name in formula.variables[position].mentions()}
+        return {name: name in labelled for name in self.required if name in mentioned}
+
+    def read(
+        self, data: pd.DataFrame, sides: Sides, *, response: bool, partitioned: bool = False
+    ) -> ModelFrame:
+        scope = Scope(data, self.namespace, self.memory, self.required, partitioned)
+        return read(self.formula, scope, sides, response=response, numeric_only=self.numeric_only)
+
+    def build(self, frame: ModelFrame) -> ModelMatrix:
+        X = np.empty((len(self.dummies) + len(self.terms), frame.counts.complete))
+        widths = {i: n for part in self.subterms for i, n in zip(part.variables, part.widths)}
+        numbers, codes, variables = {}, {}, self.formula.variables
+        for position, value in frame.variables.items():
+            name = variables[position].label
+            if position in self.levels:
+                codes[position] = _codes(name, value, self.levels[position], frame)
+            elif isinstance(value, Numbers):
+                numbers[position] = value.columns
+                if len(value.columns) != widths[position]:
+                    raise DataError(f"{name} gives another number of columns than in the fit.")
+            elif value.levels:
+                text.refuse_misread(name, value.levels, value.codes)
+                raise DataError(
+                    f"{name} was numeric in the fit, and here holds {value.levels[0]!r}."
+                )
+        if frame.counts.complete:
+            coding.fill(X[len(self.dummies) :], self.subterms, numbers, codes, frame.complete)
+        groups, dummies = None, iter(X)
+        for effect, labels in zip(self.effects, frame.effects):
+            effect_codes = _codes(effect.name, labels, effect.levels, frame)
+            if effect is self.absorbed:
+                groups = effect_codes
+            else:
+                for level in range(1, len(effect.levels)):
+                    next(dummies)[:] = effect_codes == level
+        return ModelMatrix.of(frame, X, groups)
+
+
+def _codes(name: str, value: Value, levels: list[Any], frame: ModelFrame) -> Ints:
+    if isinstance(value, Numbers):  # a Categorical of numbers, given as plain numbers
+        codes, uniques = pd.factorize(value.vector)
+        value = Labels(codes, uniques.tolist())
+    codes = frame.on_complete_rows(value.recoded(levels))
+    if len(codes) and codes.min() < 0:
+        new = np.unique(frame.on_complete_rows(value.codes)[codes < 0])
+        raise DataError(
+            f"{name} has a level that the fit did not see: "
+            f"{listing(repr(value.levels[i]) for i in new)}. It knows {listing(map(repr, levels))}."
+        )
+    return codes

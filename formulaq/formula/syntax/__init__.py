@@ -1,0 +1,1 @@
+"""Text to a `Formula`: its parts by role, and each variable as a syntax tree."""

@@ -1,0 +1,110 @@
+"""Decides what each name in a formula stands for."""
+
+import builtins
+import difflib
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from formulaq.errors import DataError, FormulaError
+from formulaq.formula.data import frames
+from formulaq.formula.functions.catalogue import CONSTANTS, FUNCTIONS
+from formulaq.formula.variables import captured
+
+Memory = dict[tuple[str, int], Any]  # what each call learnt, by its variable and its position
+_ABSENT = object()
+
+
+class Scope:
+    """A bare name is a column, else the caller's variable. A called name is a function."""
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        namespace: Mapping[str, Any],
+        memory: Memory | None = None,
+        required: tuple[str, ...] = (),
+        partitioned: bool = False,
+    ) -> None:
+        self.columns = frames.Columns(frame)
+        self.index = frame.index
+        self.namespace = namespace
+        self.learning = memory is None
+        self.memory: Memory = {} if memory is None else memory
+        self.required = required
+        self.partitioned = partitioned
+        self.captured: dict[str, Any] = {}
+        self.data_used: dict[str, Any] = {}
+        self.data_reads = 0
+        self.opaque: set[str] = set()  # variables that went through functions we cannot see into
+
+    def column(self, name: str) -> pd.Series:
+        self.data_reads += 1
+        if name not in self.data_used:
+            self.data_used[name] = self.columns[name]
+        return self.data_used[name]
+
+    def variable(self, name: str, quoted: bool = False, as_stored: bool = False) -> Any:
+        parts = [name] if quoted else name.split(".")
+        for length in range(len(parts), 0, -1):
+            head = ".".join(parts[:length])
+            if head in self.columns:
+                found = self.column(head)
+                found = found if as_stored else frames.plain(found)
+            elif head in self.required:
+                raise self.columns.not_found(head)
+            else:
+                found = self._callers(head)
+                if found is _ABSENT:
+                    found = CONSTANTS.get(
+                        head, FUNCTIONS.get(head, vars(builtins).get(head, found))
+                    )
+            if found is not _ABSENT:
+                try:
+                    return reduce(getattr, parts[length:], found)
+                except AttributeError:
+                    break
+        raise self.columns.not_found(name)
+
+    def function(self, name: str) -> Any:
+        own = captured.restored(self.namespace.get(name))
+        # math.log cannot take a column, and patsy's own C or bs mean ours.
+        superseded = str(getattr(own, "__module__", "")).split(".")[0] in ("math", "patsy")
+        if callable(own) and not (superseded and (name in FUNCTIONS or name == "Q")):
+            return self._callers(name)
+        if name == "Q":
+            return self.quoted
+        if name in FUNCTIONS:
+            return FUNCTIONS[name]
+        if "." in name:
+            try:
+                return self.variable(name)
+            except FormulaError:
+                pass
+        elif hasattr(builtins, name):
+            return getattr(builtins, name)
+        close = difflib.get_close_matches(name, FUNCTIONS, 1, cutoff=0.75)
+        advice = f"Did you mean {close[0]}()?" if close else "Define or import it first."
+        raise FormulaError(f"The formula calls {name}(), which is not known. {advice}")
+
+    def quoted(self, name: object) -> Any:
+        return self.variable(str(name), quoted=True)
+
+    def _callers(self, name: str) -> Any:
+        value = captured.restored(self.namespace.get(name, _ABSENT))
+        if value is _ABSENT or not self.learning:
+            return value
+        # A partition may by chance have as many rows as a list of knots has values.
+        constant = self.partitioned and isinstance(value, list | np.ndarray)
+        if constant or not captured.is_data(value, len(self.index)):
+            return self.captured.setdefault(name, captured.frozen(value))
+        if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(self.index):
+            raise DataError(
+                f"The variable {name!r} has another index than the data. Make it a column first."
+            )
+        self.data_reads += 1
+        self.data_used[name] = value
+        return value

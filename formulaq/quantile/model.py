@@ -1,0 +1,152 @@
+"""An estimator fitted to a design at some quantiles, before any inference."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import ClassVar, Self
+
+import numpy as np
+
+from formulaq._checks import counted
+from formulaq._threads import own_threads
+from formulaq._types import Floats, Ints
+from formulaq.doubts import Doubt
+from formulaq.errors import ArgumentError
+from formulaq.formula import Design, MemoryDesign
+from formulaq.quantile.options import DEFAULT_OPTIONS, SolverOptions
+from formulaq.quantile.solver import Coordinates, Problem, Scales, Solution, solve
+from formulaq.quantile.solver.coordinates import measure_scales
+from formulaq.rows import Block, Rows, scan
+
+# Takes a weight for each row to the coefficients: quantiles x columns, NaN where unidentified.
+Refit = Callable[[Floats], Floats]
+ESTIMATORS: dict[str, type["Model"]] = {}
+
+
+@dataclass(kw_only=True)
+class Model:
+    """A subclass names its `estimator`. Its own fields are stored, so they hold plain values."""
+
+    estimator: ClassVar[str]
+    title: ClassVar[str] = "Quantile regression"
+
+    design: Design
+    solutions: list[Solution]
+    doubts: list[Doubt]
+    drop_zero_weights: bool = True
+    options: SolverOptions = DEFAULT_OPTIONS
+    interior_only: bool = False
+    n_jobs: int | None = None
+    # These take passes of their own, so they wait until they are needed.
+    scales: Scales | None = None
+    null_objectives: dict[float, float] = field(default_factory=dict)
+    n_crossings: int | None = None
+
+    def __init_subclass__(cls) -> None:
+        ESTIMATORS[cls.estimator] = cls
+
+    def refit_function(self, problem: Problem, clusters: Ints | None, drops_rows: bool) -> Refit:
+        """For the bootstrap. `clusters` number the rows whose weights vary together, and with
+        `drops_rows` some weights may be zero."""
+        raise ArgumentError(f"The {self.estimator} estimator has no bootstrap.")
+
+    @property
+    def taus(self) -> list[float]:
+        return [solution.tau for solution in self.solutions]
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.solutions[0].coordinates
+
+    @property
+    def nobs(self) -> int:
+        counts = self.design.counts
+        return counts.positive if self.drop_zero_weights else counts.complete
+
+    @property
+    def columns(self) -> list[str]:
+        """The dummies of the smaller fixed effects, then the terms."""
+        return self.design.spec.dummies + self.design.spec.terms
+
+    @property
+    def terms(self) -> slice:
+        """Of the columns."""
+        return slice(len(self.design.spec.dummies), None)
+
+    @property
+    def term_loadings(self) -> Floats:
+        """Each term as a combination of the columns."""
+        return np.eye(len(self.design.spec.terms), len(self.columns), self.terms.start)
+
+    @cached_property
+    def params(self) -> Floats:
+        """Quantiles x columns."""
+        return self.coordinates.user_coef(np.array([s.coef for s in self.solutions]))
+
+    def facts(self) -> dict[str, str]:
+        """What the summary says above its tables."""
+        spec, counts = self.design.spec, self.design.counts
+        rows = f"{self.nobs:,}{', weighted' if self.design.weighted else ''}"
+        left_out = {
+            "dropped for missing values": counts.total - counts.complete,
+            "of zero weight left out": counts.complete - self.nobs,
+        }
+        if reasons := [f"{count:,} {reason}" for reason, count in left_out.items() if count]:
+            rows += f" ({'; '.join(reasons)})"
+        facts = {"Formula": " ".join(spec.text.split()), "Observations": rows}
+        effects = ", ".join(f"{e.name} ({counted(len(e.levels), 'level')})" for e in spec.effects)
+        return facts | {"Fixed effects": effects} if effects else facts
+
+    def rows(self, what: str) -> Rows:
+        """In the user's columns. `what` needs them, and is named if they are gone."""
+        return self.design.require_rows(what).rows(self.drop_zero_weights)
+
+    def problem(self, what: str) -> Problem:
+        """The check loss on these rows. It may hold a copy of them, so it is not kept."""
+        rows = self.coordinates.working(self.rows(what))
+        self.scales = self.scales or measure_scales(rows)
+        nothing = np.zeros(len(self.scales.whitener))
+        return Problem(
+            rows, self.coordinates, self.scales, nothing, self.options, self.interior_only
+        )
+
+    def null_objective(self, taus: list[float]) -> list[float]:
+        """The check loss of a constant alone."""
+        together = taus if isinstance(self.design, MemoryDesign) else self.taus  # to share passes
+        if wanted := [tau for tau in together if tau not in self.null_objectives]:
+            with own_threads(self.n_jobs):
+                rows = self.rows("The pseudo R²").mapped(_constant_only)
+                solutions = solve(Problem.of(rows, intercept=True), wanted)
+            self.null_objectives |= {solution.tau: solution.objective for solution in solutions}
+        return [self.null_objectives[tau] for tau in taus]
+
+    def count_crossings(self) -> int:
+        """The rows at which a higher quantile is fitted below a lower one."""
+        if self.n_crossings is None and len(self.solutions) > 1:
+            ordered = sorted(self.solutions, key=lambda solution: solution.tau)
+            with own_threads(self.n_jobs):
+                problem = self.problem("A count of crossings")
+                slack = 1e-9 * problem.scales.spread
+                self.n_crossings = problem.rows.run(scan(_crossings, ordered, slack))
+        return self.n_crossings or 0
+
+    def at(self, positions: Sequence[int]) -> Self:
+        """The model at some of its quantiles."""
+        return replace(self, solutions=[self.solutions[at] for at in positions], n_crossings=None)
+
+    def without_rows(self) -> Self:
+        self.null_objective(self.taus)
+        self.count_crossings()
+        return replace(self, design=self.design.without_rows())
+
+
+def _constant_only(block: Block) -> Block:
+    return Block(np.ones((1, len(block))), block.y, block.w, start=block.start)
+
+
+def _crossings(block: Block, ordered: list[Solution], slack: float) -> int:
+    crossed = np.zeros(len(block), dtype=bool)
+    for lower, upper in pairwise(ordered):
+        crossed |= upper.less(lower).fitted(block) < -slack
+    return int(np.count_nonzero(block.weighted(crossed)))

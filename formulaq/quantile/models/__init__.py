@@ -1,0 +1,1 @@
+"""A file for each estimator: its public function, and its subclass of `Model`."""

@@ -1,0 +1,1 @@
+"""What every regression returns: labels, tests, predictions and plots."""

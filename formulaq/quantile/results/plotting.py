@@ -1,0 +1,106 @@
+"""Computes what the plots of a quantile regression show."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from formulaq._checks import listing
+from formulaq._threads import own_threads
+from formulaq._types import Floats
+from formulaq.errors import ArgumentError
+from formulaq.formula import frames, in_memory
+from formulaq.quantile.inference.density import within_groups
+from formulaq.quantile.model import Model
+from formulaq.report import quantile_plots
+from formulaq.rows import Block, MemoryRows, scan, whole
+
+_MOST_PANELS = 24
+
+
+def coefficients(
+    fit: Any, model: Model, terms: str | Sequence[str] | None, alpha: float, uniform: bool, ax: Any
+) -> Any:
+    params = fit.params.drop(fit.dropped)
+    single, known = isinstance(params, pd.Series), params.index.tolist()
+    if terms is None:
+        # On one axis the intercept would dwarf the slopes.
+        skip = single and model.design.spec.has_intercept and len(known) > 1
+        terms = known[skip:]
+        if not single and len(terms) > _MOST_PANELS:
+            raise ArgumentError(f"{len(terms)} terms are too many panels. Choose with plot(terms).")
+    terms = [terms] if isinstance(terms, str) else list(terms)
+    if not terms or not set(terms) <= set(known):
+        raise ArgumentError(f"Cannot plot {terms}. The terms are {listing(known, 12)}.")
+    limits, level = fit.conf_int(alpha, uniform=uniform), f"{100 * (1 - alpha):g}%"
+    if single:
+        label = f"coefficient at tau {fit.tau:g}, with {level} interval ({fit.cov_type})"
+        return quantile_plots.at_one_quantile(params[terms], limits.loc[terms], label, ax)
+    band = f"{level} {'uniform band' if uniform else 'intervals'} ({fit.cov_type})"
+    reference = pd.Series(_least_squares(model), model.columns) if model.design.has_rows else None
+    return quantile_plots.across_quantiles(params.loc[terms], limits, reference, band, ax)
+
+
+def _least_squares(model: Model) -> Floats:
+    with own_threads(model.n_jobs):
+        problem = model.problem("plot()")
+        rows, T = problem.rows, problem.scales.whitener
+        if model.coordinates.origins:  # within groups, under the weights w and not w²
+            block = whole(rows)
+            centred = within_groups(block, 1 / np.maximum(block.weights, 1e-300))
+            rows = MemoryRows(Block(centred, block.y, block.w))
+        gram, moments = rows.run(scan(_normal_equations))
+    return model.coordinates.user_coef(T @ np.linalg.solve(T.T @ gram @ T, moments @ T))
+
+
+def _normal_equations(block: Block) -> tuple[Floats, Floats]:
+    weighted = block.weighted(block.X)
+    return weighted @ block.X.T, weighted @ block.y
+
+
+def curves(
+    predict: Callable[[Any], Any], model: Model, x: str | None, at: Mapping[str, object], ax: Any
+) -> Any:
+    design = in_memory(model.design, "plot_fit()")
+    is_factor, data = design.spec.regressors(), frames.Columns(design.frame)
+    rows = slice(None) if design.matrix.complete is None else design.matrix.complete
+    columns = {name: data[name].iloc[rows] for name in is_factor}
+    numeric = [name for name, column in columns.items() if frames.plain(column).dtype.kind in "if"]
+    if x is None and len(numeric) == 1:
+        x = numeric[0]
+    if x is None or x not in numeric:
+        raise ArgumentError(f"Choose x from the formula's numeric columns: {listing(numeric)}.")
+    if unknown := at.keys() - (columns.keys() - {x}):
+        raise ArgumentError(f"at names {listing(unknown)}, not among the formula's other columns.")
+    held = {
+        name: at[name] if name in at else _typical(column, name in numeric and not is_factor[name])
+        for name, column in columns.items()
+        if name != x
+    }
+    values = frames.plain(columns[x]).to_numpy()
+    known = np.isfinite(values)
+    distinct = np.unique(values[known]) if is_factor[x] else ()
+    grid = (
+        distinct
+        if 0 < len(distinct) <= 200
+        else np.linspace(values[known].min(), values[known].max(), 200)
+    )
+    table = pd.DataFrame(predict(pd.DataFrame({x: grid, **held})))
+    table.index = pd.Index(grid, name=x)
+    title = ", ".join(
+        f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in held.items()
+    )
+    y = np.asarray(design.matrix.response)[known]
+    return quantile_plots.over_the_data(
+        values[known].astype(float),
+        y,
+        table,
+        design.spec.response_name,
+        title and f"at {title}",
+        ax,
+    )
+
+
+def _typical(column: pd.Series, continuous: bool) -> Any:
+    return float(frames.plain(column).median()) if continuous else column.mode().iloc[0]

@@ -1,0 +1,192 @@
+"""Fitted values, residuals and predictions, with intervals for the conditional quantile.
+
+The functions give rows x quantiles, and may be sent to a worker.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from formulaq import _checks
+from formulaq._types import Floats, Ints
+from formulaq.doubts import doubt
+from formulaq.errors import CollinearityWarning, UnavailableError
+from formulaq.formula import ModelMatrix, frames, in_memory
+from formulaq.quantile.inference.base import Inference
+from formulaq.quantile.solver import Solution
+from formulaq.storage import regression
+
+Table = TypeVar("Table", pd.Series, pd.DataFrame)
+_ROWS_AT_ONCE = 4096
+
+
+def effects_at(solution: Solution, groups: Ints) -> Floats:
+    """NaN for a level all of whose rows have zero weight, which the solver may not have seen."""
+    return np.append(solution.user_effects(), np.nan).take(groups, mode="clip")
+
+
+def fitted(solutions: list[Solution], matrix: ModelMatrix) -> Floats:
+    coordinates = solutions[0].coordinates
+    values = np.array([solution.coef for solution in solutions]) @ coordinates.columns(matrix.X)
+    values += coordinates.level
+    if matrix.groups is not None:
+        values += [effects_at(solution, matrix.groups) for solution in solutions]
+    if matrix.offset is not None:
+        values += matrix.offset
+    return values.T
+
+
+def residuals(solutions: list[Solution], matrix: ModelMatrix) -> Floats:
+    values = fitted(solutions, matrix)
+    return np.subtract(np.asarray(matrix.response)[:, None], values, out=values)
+
+
+def weighted_residuals(solutions: list[Solution], matrix: ModelMatrix) -> Floats:
+    r, w = residuals(solutions, matrix), matrix.sides.get("weights")
+    return r if w is None else np.where(w[:, None] > 0, r * w[:, None], 0.0)
+
+
+def predicted(solutions: list[Solution], matrix: ModelMatrix) -> Floats:
+    dependencies = solutions[0].coordinates.dependencies.T
+    if len(dependencies) and matrix.groups is None:
+        broken, sizes = np.abs(dependencies @ matrix.X), np.abs(dependencies) @ np.abs(matrix.X)
+        if count := int((broken > 1e-7 * sizes).any(axis=0).sum()):
+            doubt(
+                f"The fit cannot tell the quantile of {_checks.counted(count, 'new row')}, "
+                "which need a term that was dropped. Their predictions take it to be 0.",
+                CollinearityWarning,
+            )
+    return fitted(solutions, matrix)
+
+
+def rearranged(solutions: list[Solution], matrix: ModelMatrix) -> Floats:
+    places = np.argsort(np.argsort([solution.tau for solution in solutions]))
+    return np.sort(predicted(solutions, matrix), axis=1)[:, places]
+
+
+class Prediction(Generic[Table]):
+    """Predicted quantiles with intervals for them. These are not intervals for a new response.
+
+    Examples
+    --------
+    >>> import formulaq as fq
+    >>> from statsmodels.datasets import engel
+    >>> fit = fq.quantreg("foodexp ~ income", engel.load_pandas().data)
+    >>> fit.get_prediction({"income": [1000]}).predicted.round(1).tolist()
+    [641.7]
+    """
+
+    def __init__(self, inference: Inference, positions: list[int], single: bool, new: Any) -> None:
+        design = inference.model.design
+        inference.require_covariance("get_prediction()")
+        if design.spec.effects:
+            raise UnavailableError(
+                "get_prediction() is not supported with absorbed fixed effects, whose errors are "
+                "not estimated. Use predict(), or write C(group)."
+            )
+        if frames.is_dask(new):
+            raise UnavailableError("get_prediction() takes new rows in memory, not a Dask frame.")
+        if new is None:
+            design = in_memory(design, "get_prediction() without new data")
+            matrix, index = replace(design.matrix, complete=None), design.index
+        else:
+            frame = design.spec.new_frame(new)
+            matrix, index = design.spec.matrix_for(frame), frame.index
+        predicted([inference.model.solutions[at] for at in positions], matrix)  # for its doubts
+        self._inference, self._positions, self._single = inference, positions, single
+        self._matrix, self._index = matrix, index
+
+    def __getstate__(self) -> dict[str, Any]:
+        rows = (self._single, self._matrix, self._index)
+        return regression.stored_prediction(self._inference, self._positions, *rows)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        parts = regression.restored_prediction(stored)
+        self._inference, self._positions, self._single, self._matrix, self._index = parts
+
+    def _each(self, function: Callable[[Floats, int], Floats]) -> Floats:
+        """Rows x quantiles, a few rows at a time, since draws x rows could be vast."""
+        X = self._matrix.X.T
+        parts = np.array_split(X, len(X) // _ROWS_AT_ONCE + 1)
+        by_tau = [np.concatenate([function(part, at) for part in parts]) for at in self._positions]
+        return np.stack(by_tau, axis=1)
+
+    def _labelled(self, values: Floats) -> Any:
+        taus = pd.Index([self._inference.model.taus[at] for at in self._positions], name="tau")
+        table = pd.DataFrame(self._matrix.with_gaps(values), self._index, taus)
+        return table.iloc[:, 0] if self._single else table
+
+    @cached_property
+    def predicted(self) -> Table:
+        """The predicted quantiles: a Series for one fit, and a column for each tau for a set."""
+        solutions = [self._inference.model.solutions[at] for at in self._positions]
+        return self._labelled(fitted(solutions, self._matrix))
+
+    @cached_property
+    def se(self) -> Table:
+        """Their standard errors."""
+        return self._labelled(self._each(self._inference.errors))
+
+    def summary_frame(self, alpha: float | None = None) -> pd.DataFrame:
+        """The predictions, their errors and their limits.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The level is 1 - alpha. By default, alpha is that of the fit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns predicted, se, lower and upper; for a set, rows (tau, row).
+
+        Examples
+        --------
+        >>> import formulaq as fq
+        >>> from statsmodels.datasets import engel
+        >>> fit = fq.quantreg("foodexp ~ income", engel.load_pandas().data)
+        >>> fit.get_prediction({"income": [1000]}).summary_frame().round(1)
+           predicted   se  lower  upper
+        0      641.7  6.2  629.5  653.8
+        """
+        alpha = _checks.significance(alpha, self._inference.method.alpha)
+        limits = self._each(partial(self._inference.limits, alpha=alpha))
+        if self._matrix.offset is not None:
+            limits += self._matrix.offset[:, None, None]
+        limits, names = self._matrix.with_gaps(limits), ["predicted", "se", "lower", "upper"]
+        centres, errors = pd.DataFrame(self.predicted), pd.DataFrame(self.se)
+        tables = {
+            tau: pd.DataFrame(np.c_[centres[tau], errors[tau], limits[:, at]], self._index, names)
+            for at, tau in enumerate(centres)
+        }
+        return tables.popitem()[1] if self._single else pd.concat(tables, names=["tau"])
+
+    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
+        """Limits for the conditional quantile.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            As in `summary_frame`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns lower and upper; for a set, rows (tau, row).
+
+        Examples
+        --------
+        >>> import formulaq as fq
+        >>> from statsmodels.datasets import engel
+        >>> fit = fq.quantreg("foodexp ~ income", engel.load_pandas().data)
+        >>> fit.get_prediction({"income": [1000]}).conf_int().round(1).to_numpy().tolist()
+        [[629.5, 653.8]]
+        """
+        return self.summary_frame(alpha)[["lower", "upper"]]
+
+    def __repr__(self) -> str:
+        return repr(self.summary_frame())

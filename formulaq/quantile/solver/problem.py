@@ -1,0 +1,135 @@
+"""What the solver is given, and what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from formulaq._types import Bools, Floats, Ints
+from formulaq.doubts import Status
+from formulaq.quantile.options import DEFAULT_OPTIONS, SolverOptions
+from formulaq.quantile.solver.band import Subsample
+from formulaq.quantile.solver.coordinates import Coordinates, Scales, choose_coordinates
+from formulaq.rows import Block, MemoryRows, Rows
+from formulaq.rows.streamed import sparse_rows
+
+# Hears of each step: tau, stage, iteration, duality gap and working coefficients.
+Monitor = Callable[[float, str, int, float, Floats], None]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The fitted plane at one quantile. `params` is for the user; the rest is in `coordinates`."""
+
+    coordinates: Coordinates
+    tau: float
+    coef: Floats
+    objective: float  # the check loss, without any linear term
+    n_iter: int = 0
+    status: Status = Status.OK
+    effects: Floats | None = None  # of the absorbed groups; NaN where a group has no weight
+    zero: float = 0.0  # a residual under this counts as zero
+    perturbed: Floats | None = None  # the optimum for the perturbed response
+
+    @property
+    def params(self) -> Floats:
+        return self.coordinates.user_coef(self.coef)
+
+    @property
+    def warm_start(self) -> Floats:
+        return self.coef if self.perturbed is None else self.perturbed
+
+    def less(self, other: Self) -> Self:
+        """The plane that is the difference of the two."""
+        effects = None if self.effects is None else self.effects - other.effects
+        return replace(self, coef=self.coef - other.coef, effects=effects)
+
+    def user_effects(self) -> Floats:
+        origins = self.coordinates.origins
+        assert origins is not None and self.effects is not None
+        return self.effects + origins.y - self.params @ origins.X
+
+    def fitted(self, block: Block) -> Floats:
+        fitted = self.coef @ block.X
+        if self.effects is not None:
+            fitted += np.nan_to_num(self.effects)[block.groups]
+        return fitted
+
+    def residuals(self, block: Block) -> tuple[Floats, Bools]:
+        """The weighted residuals, and which rows lie on the plane. Theirs are exactly 0."""
+        r = block.y - self.fitted(block)
+        on_plane = np.abs(r) <= self.zero + 1e-14 * np.abs(block.y)
+        r[on_plane] = 0.0
+        return block.weighted(r), on_plane if block.w is None else on_plane & (block.w > 0)
+
+
+@dataclass
+class Problem:
+    """Minimise sum w rho(y - x'b - effect[group]) - linear_term'b, in working coordinates."""
+
+    rows: Rows
+    coordinates: Coordinates
+    scales: Scales
+    linear_term: Floats
+    options: SolverOptions = DEFAULT_OPTIONS
+    interior_only: bool = False
+    monitor: Monitor | None = None
+    subsample: Subsample | None = None  # drawn by the first solve that needs one
+
+    @classmethod
+    def of(
+        cls,
+        rows: Rows,
+        *,
+        intercept: bool = False,
+        linear_term: Floats | None = None,
+        options: SolverOptions = DEFAULT_OPTIONS,
+        interior_only: bool = False,
+        column_sizes: Floats | None = None,
+    ) -> Self:
+        """From rows in the user's columns. With `intercept`, the first of them is all ones.
+        A column that earlier ones determine is held at zero."""
+        coordinates, scales, rows = choose_coordinates(
+            rows, intercept, options.rank_tol, column_sizes
+        )
+        k = len(scales.whitener)
+        linear_term = np.zeros(k) if linear_term is None else linear_term @ coordinates.to_user
+        return cls(rows, coordinates, scales, linear_term, options, interior_only)
+
+    @classmethod
+    def of_arrays(
+        cls,
+        X: Any,
+        y: Floats,
+        weights: Floats | None = None,
+        groups: Ints | None = None,
+        **keywords: Any,
+    ) -> Self:
+        """X is rows x columns, dense or SciPy sparse. `groups` need a dense one."""
+        y = np.ascontiguousarray(y, dtype=float)
+        w = None if weights is None else np.ascontiguousarray(weights, dtype=float)
+        if hasattr(X, "tocsr") and groups is None:
+            return cls.of(sparse_rows(X, y, w), **keywords)
+        block = Block(np.ascontiguousarray(X.T, dtype=float), y, w, groups=groups)
+        return cls.of(MemoryRows(block), **keywords)
+
+    def redrawn(self, **vectors: Floats) -> Self:
+        """A problem in memory under a bootstrap draw's weights `w` or response `y`."""
+        assert isinstance(self.rows, MemoryRows)
+        subsample = self.subsample and self.subsample.redrawn(**vectors)
+        return replace(self, rows=self.rows.redrawn(**vectors), subsample=subsample)
+
+    def solution(
+        self, tau: float, coef: Floats, objective: float, n_iter: int, status: Status, **more: Any
+    ) -> Solution:
+        coordinates, origins, scales = self.coordinates, self.coordinates.origins, self.scales
+        typical = objective / (scales.weight * min(tau, 1 - tau))
+        level = np.abs(origins.y).mean() if origins else abs(coordinates.level)
+        zero = zero_residual(level, scales.spread, typical, self.options.epsilon)
+        return Solution(coordinates, tau, coef, objective, n_iter, status, zero=zero, **more)
+
+
+def zero_residual(level: float, spread: float, typical: float, epsilon: float) -> float:
+    """A share of the typical residual, and no less than the rounding in a fitted value."""
+    return float(max(epsilon * min(spread, typical), 1e-13 * spread + 1e-15 * level))

@@ -1,0 +1,44 @@
+"""A robust covariance in the stored schema.
+
+Weight functions may be lambdas, so they are not stored. All that needs them is worked out first.
+"""
+
+from formulaq.covariance.ellipsoid import Ellipsoid
+from formulaq.covariance.estimators.base import Estimate
+from formulaq.covariance.inference import StandardErrors
+from formulaq.covariance.model import CovarianceModel
+from formulaq.formula import MemoryDesign
+from formulaq.storage import design, format_1
+from formulaq.storage.plain import State, pack, pick, unpack
+
+
+def stored(model: CovarianceModel) -> State:
+    estimate, errors, weights = model.estimate, model.errors(), None
+    if isinstance(model.design, MemoryDesign) and estimate.weights:
+        weights = estimate.weights(model.design.matrix.X).copy()
+    state = {
+        "design": design.stored_design(model.design),
+        "ellipsoid": pick(estimate.ellipsoid, "origin offset A n_relations"),
+        "estimate": pick(estimate, "method correction consistent n_iter converged"),
+        "weights": weights,
+        "errors": errors and pick(errors, "location cov corr elliptical"),
+        "classical": model.classical(),
+        "outliers": model.count_outliers(),
+        "settings": pick(model, "divisor has_formula alpha n_jobs"),
+        "doubts": design.stored_doubts(model.doubts),
+    }
+    return pack(state)
+
+
+def restored(packed: State) -> CovarianceModel:
+    state = unpack(packed, format_1.covariance)
+    weights = None if state["weights"] is None else lambda _: state["weights"]
+    return CovarianceModel(
+        design.restored_design(state["design"]),
+        Estimate(Ellipsoid(**state["ellipsoid"]), **state["estimate"], weights=weights),
+        design.restored_doubts(state["doubts"]),
+        **state["settings"],
+        known_errors=state["errors"] and StandardErrors(**state["errors"]),
+        known_classical=state["classical"],
+        known_outliers=state["outliers"],
+    )
