@@ -152,3 +152,8 @@ def ones(r):
 def test_a_bad_argument_says_why(data, keywords, message):
     with pytest.raises(fq.FormulaqError, match=message):
         fq.robust_cov(data, **keywords)
+
+
+def test_mm_needs_half_of_its_rows_to_span_the_columns(frame):
+    with pytest.raises(fq.DataError, match="3 columns needs at least 8 rows"):
+        fq.robust_cov(frame[:7], "~ x + y + z", method="mm")

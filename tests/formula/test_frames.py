@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_series_equal
 
 import formulaq as fq
+from formulaq.formula import open_design
 from tests.data import made_up
 
 
@@ -211,7 +212,7 @@ def test_the_limit_on_a_designs_size_is_half_of_the_machines_memory(gigabytes, m
     sizes = {"SC_PAGE_SIZE": 1000, "SC_PHYS_PAGES": int(gigabytes * 1e6)}
     monkeypatch.setattr("os.sysconf", sizes.get, raising=False)
     with pytest.raises(fq.DataError, match=f"the limit is {gigabytes / 2:.1f} GB"):
-        fq.quantreg("y ~ C(firm)", made_up(40_000))
+        open_design("y ~ C(firm)", made_up(40_000), {})
 
 
 def test_an_id_as_a_factor_is_refused_before_allocating():

@@ -194,3 +194,26 @@ def test_a_thousand_terms():
     design = open_design(f"x0 ~ {total} + I({total})", data, {})
     assert_allclose(design.matrix.X[1:-1], data.to_numpy()[:, 1:].T)
     assert_allclose(design.matrix.X[-1], data.iloc[:, 1:].sum(axis=1))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ("", ["(1,2]", "(2,3]"]),
+        (", include.lowest=TRUE", ["[1,2]", "[1,2]", "(2,3]"]),
+        (", right=FALSE", ["[1,2)", "[2,3)"]),
+        (", right=FALSE, include.lowest=TRUE", ["[1,2)", "[2,3]", "[2,3]"]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::formulaq.DataWarning")
+def test_cut_closes_the_ends_that_r_closes(arguments, expected):
+    design = open_design(f"v ~ 0 + cut(v, 1:3{arguments})", {"v": [1.0, 2, 3]}, {})
+    (levels,) = design.spec.levels.values()
+    assert [levels[at] for at in design.matrix.X.argmax(axis=0)] == expected
+
+
+def test_a_later_edit_of_the_callers_list_does_not_reach_predictions(frame):
+    knots = [2.0, 3.0]
+    fit = fq.quantreg("y ~ pmax(x, knots[1])", frame)
+    knots[1] = 4.0
+    assert_allclose(fit.predict(frame), fit.fittedvalues)

@@ -133,3 +133,12 @@ def test_wild_errors_are_not_too_small_under_leverage_and_unequal_spread():
         fit = bootstrap("y ~ x", data, boot_method="wild", n_boot=80)
         ratios.append(fit.bse["x"] / (0.5 * np.linalg.norm(influence[1])))
     assert 0.9 < np.mean(ratios) < 1.15
+
+
+@pytest.mark.filterwarnings("ignore::formulaq.InferenceWarning")
+def test_a_term_rests_on_the_draws_that_identify_it_and_on_no_others(frame):
+    frame["rare"] = (frame.index < 2) * 1.0
+    fit = fq.quantreg("y ~ x + I(rare * 1000)", frame, cov_type="bootstrap", n_boot=80, seed=1)
+    assert fit.boot_params.isna().any().tolist() == [False, False, True]
+    assert_allclose(fit.bse, fit.boot_params.std(), rtol=1e-12)
+    assert_allclose(fit.conf_int(), fit.boot_params.quantile([0.025, 0.975]).T, rtol=1e-12)

@@ -233,3 +233,19 @@ def test_dummies_that_stand_in_for_the_intercept_are_not_slopes(frame):
     with pytest.raises(fq.ArgumentError, match="terms="):
         fits.test_equal_slopes()
     assert fits.test_equal_slopes("x").df_num == 4
+
+
+@pytest.mark.parametrize(("with_weight", "warns"), [(19, True), (20, False)])
+def test_clusters_are_counted_where_they_have_weight(frame, with_weight, warns, recwarn):
+    frame["w"] = 1.0 * (frame.firm < with_weight)
+    fit = fq.quantreg("y ~ x", frame, weights="w", cluster="firm", drop_zero_weights=False)
+    assert fit.wald_test("x = 2").df_denom == with_weight - 1
+    assert any(f"only {with_weight} clusters" in str(w.message) for w in recwarn) == warns
+
+
+@pytest.mark.parametrize(
+    ("formula", "keywords"), [("y ~ x + z", {"weights": "w"}), ("y ~ x + z + offset(w)", {})]
+)
+def test_anova_refuses_other_weights_and_offsets(frame, formula, keywords):
+    with pytest.raises(fq.ArgumentError, match="different rows, responses or weights"):
+        fq.anova(fq.quantreg("y ~ x", frame), fq.quantreg(formula, frame, **keywords))

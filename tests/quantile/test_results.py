@@ -90,3 +90,11 @@ def test_no_inference_when_none_is_asked_for(frame):
     assert fit.bse.isna().all() and fit.conf_int().isna().all(axis=None) and fit.status == 0
     with pytest.raises(fq.UnavailableError, match="with_cov"):
         fit.cov_params()
+
+
+def test_crossings_are_counted_among_the_rows_of_the_fit(frame):
+    frame.loc[:39, ["x", "w"]] = np.c_[np.linspace(-900, 900, 40), np.zeros(40)]
+    fits = fq.quantreg("y ~ x", frame, [0.25, 0.75], weights="w", drop_zero_weights=False)
+    crossed = fits.fittedvalues[0.75] < fits.fittedvalues[0.25]
+    assert crossed.any() and not crossed[40:].any()
+    assert not any("cross" in note for note in fits.notes)

@@ -6,6 +6,7 @@ import pickle
 import dask
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
@@ -194,3 +195,21 @@ def test_the_callers_knots_reach_every_partition(frame):
     fit = fq.quantreg("y ~ bs(x, knots=knots)", split(frame, "uneven"))
     expected = fq.quantreg("y ~ bs(x, knots=knots)", frame)
     assert_allclose(fit.params, expected.params)
+
+
+def test_categories_that_differ_between_partitions_are_sorted(frame):
+    pieces = [frame[frame.g == "c"], frame[frame.g != "c"]]
+    pieces = [piece.assign(g=piece.g.astype("category")) for piece in pieces]
+    parts = dd.from_map(lambda piece: piece, pieces, meta=pieces[0][:0], enforce_metadata=False)
+    renamed = parts.map_partitions(
+        lambda piece: piece.assign(g=piece.g.cat.rename_categories({"c": "A"})),
+        enforce_metadata=False,
+    )
+    assert fq.quantreg("y ~ g", renamed).params.index.tolist() == ["Intercept", "g[T.a]", "g[T.b]"]
+
+
+def test_a_cluster_is_the_same_where_a_gap_made_its_labels_floats(frame):
+    pieces = [frame[:200], frame[200:].assign(firm=lambda d: d.firm.mask(d.index == 200))]
+    parts = dd.from_map(lambda piece: piece, pieces, meta=frame[:0], enforce_metadata=False)
+    expected = fq.quantreg("y ~ x", pd.concat(pieces), cluster="firm")
+    assert_allclose(fq.quantreg("y ~ x", parts, cluster="firm").bse, expected.bse, rtol=1e-9)

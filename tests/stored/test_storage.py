@@ -177,3 +177,11 @@ def test_the_manual_names_every_key_of_the_schema():
     found = set().union(*(keys(one.__getstate__()) for one in stored))
     assert {"coordinates", "bread", "ellipsoid", "prediction"} < found
     assert [key for key in found if f"`{key}`" not in page] == []
+
+
+def test_a_loaded_fit_keeps_the_options_that_other_inference_needs(frame):
+    options = fq.SolverOptions(tol=1e-3, sigma=0.9, epsilon=1e-2)
+    fit = fq.quantreg("y ~ x", frame, method="interior-point", options=options)
+    loaded = pickle.loads(pickle.dumps(fit))
+    assert_allclose(loaded.with_cov("hks").bse, fit.with_cov("hks").bse, rtol=1e-9)
+    assert loaded._model.options == options
