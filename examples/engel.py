@@ -5,5 +5,5 @@ from statsmodels.datasets import engel
 import formulaq as fq
 
 data = engel.load_pandas().data.rename(columns={"foodexp": "food"})
-fit = fq.quantreg("food ~ income", data, tau=[0.1, 0.5, 0.9])
+fit = fq.quantreg("food ~ income", data, tau=[0.1, 0.5, 0.9], cov_type="robust")
 print(fit.summary())

@@ -16,7 +16,7 @@ with tempfile.TemporaryDirectory() as folder:
 
     flights = dd.read_parquet(folder)
     formula = "arr_delay ~ dep_delay + log(distance) + origin"
-    fit = fq.quantreg(formula, flights, [0.5, 0.9], cluster="tailnum")
+    fit = fq.quantreg(formula, flights, [0.5, 0.9], cov_type="robust", cluster="tailnum")
     print(fit.summary())
     print(
         "\nShare of flights below each fitted quantile:", (fit.resid < 0).mean().compute(), sep="\n"

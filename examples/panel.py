@@ -12,4 +12,5 @@ terms = "log(violent) ~ law + log(prisoners) + I(income / 1000)"
 
 # The pooled estimate is large; it shrinks once states are compared with themselves.
 for formula in (terms, f"{terms} | state + year"):
-    print(fq.quantreg(formula, data, [0.25, 0.5, 0.75], cluster="state").summary(), end="\n\n")
+    fit = fq.quantreg(formula, data, [0.25, 0.5, 0.75], cov_type="robust", cluster="state")
+    print(fit.summary(), end="\n\n")

@@ -8,13 +8,13 @@ import numpy as np
 NORMAL = NormalDist()
 
 
-def t_critical(alpha: float, df: float) -> float:
+def t_critical(alpha: float, df: Any) -> Any:
     from scipy.special import stdtrit
 
-    return -float(stdtrit(df, alpha / 2))
+    return -stdtrit(df, alpha / 2)
 
 
-def t_pvalue(statistic: Any, df: float) -> Any:
+def t_pvalue(statistic: Any, df: Any) -> Any:
     from scipy.special import stdtr
 
     return 2 * stdtr(df, -np.abs(statistic))

@@ -37,6 +37,14 @@ class Status(IntFlag):
         Some errors could not be estimated.
     NOT_UNIQUE
         Other coefficients fit equally well.
+    THIN_TAIL
+        Too few of the rows that a term rests on lie beyond the quantile.
+    FEW_CLUSTERS
+        A term rests on too few clusters.
+    SHORT_GROUPS
+        The groups of the fixed effects are too short, or too many for their length.
+    ERRORS_TOO_SMALL
+        The data contradict the method of inference, whose errors are far below the robust ones.
     """
 
     OK = 0
@@ -46,6 +54,10 @@ class Status(IntFlag):
     INTERVAL_NOT_CONVERGED = 8
     NO_INTERVAL = 16
     NOT_UNIQUE = 32
+    THIN_TAIL = 64
+    FEW_CLUSTERS = 128
+    SHORT_GROUPS = 256
+    ERRORS_TOO_SMALL = 512
 
     def __str__(self) -> str:
         return str(self.name)
@@ -57,6 +69,7 @@ class Doubt:
     warning: type[FormulaqWarning] | None  # None for a note alone
     flag: Status
     tau: float | None  # None where it concerns every quantile
+    terms: tuple[str, ...] = ()  # listed where the text has {terms}
 
 
 _gathering: ContextVar[list[Doubt] | None] = ContextVar("doubts", default=None)
@@ -67,12 +80,18 @@ def doubt(
     warning: type[FormulaqWarning] | None,
     flag: Status = Status.OK,
     tau: float | None = None,
+    terms: Iterable[str] = (),
 ) -> None:
-    doubts = _gathering.get()
+    doubts, one = _gathering.get(), Doubt(text, warning, flag, tau, tuple(map(str, terms)))
     if doubts is not None:
-        doubts.append(Doubt(text, warning, flag, tau))
+        doubts.append(one)
     elif warning:
-        _warn(text, warning)
+        _warn(next(iter(worded([one], name_taus=True))), warning)
+
+
+def already_warned(tau: float) -> bool:
+    """Whether a doubt gathered so far warns of this quantile, so that its symptoms need not."""
+    return any(one.warning and one.tau == tau for one in _gathering.get() or ())
 
 
 @contextmanager
@@ -92,14 +111,17 @@ def gathered(*, warn: bool = True) -> Iterator[list[Doubt]]:
 
 
 def worded(doubts: Iterable[Doubt], name_taus: bool) -> dict[str, type[FormulaqWarning] | None]:
-    """Each distinct text once, with the quantiles that it concerns, and its warning."""
+    """Each distinct text once, with the quantiles and terms that it concerns, and its warning."""
     alike: dict[str, list[Doubt]] = {}
     for one in doubts:
         alike.setdefault(one.text, []).append(one)
     lines = {}
     for text, group in alike.items():
-        taus = listing(f"{one.tau:g}" for one in group if one.tau is not None)
-        lines[f"tau {taus}: {text}" if taus and name_taus else text] = group[0].warning
+        taus = listing(dict.fromkeys(f"{one.tau:g}" for one in group if one.tau is not None))
+        terms = listing(dict.fromkeys(term for one in group for term in one.terms))
+        text = text.replace("{terms}", terms) if terms else text
+        warning = next((one.warning for one in group if one.warning), None)
+        lines[f"tau {taus}: {text}" if taus and name_taus else text] = warning
     return lines
 
 

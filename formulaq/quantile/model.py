@@ -11,7 +11,7 @@ import numpy as np
 from formulaq._checks import counted
 from formulaq._threads import own_threads
 from formulaq._types import Floats, Ints
-from formulaq.doubts import Doubt
+from formulaq.doubts import Doubt, Status
 from formulaq.errors import ArgumentError
 from formulaq.formula import Design, MemoryDesign
 from formulaq.quantile.options import DEFAULT_OPTIONS, SolverOptions
@@ -42,6 +42,7 @@ class Model:
     scales: Scales | None = None
     null_objectives: dict[float, float] = field(default_factory=dict)
     n_crossings: int | None = None
+    known_constant: list[int] | None = None
 
     def __init_subclass__(cls) -> None:
         ESTIMATORS[cls.estimator] = cls
@@ -83,6 +84,14 @@ class Model:
     def params(self) -> Floats:
         """Quantiles x columns."""
         return self.coordinates.user_coef(np.array([s.coef for s in self.solutions]))
+
+    def solved(self) -> list[int]:
+        """The positions of the quantiles that have estimates."""
+        return [at for at, one in enumerate(self.solutions) if not one.status & Status.SINGULAR]
+
+    def working_terms(self) -> Floats:
+        """Each term as a combination of the working coefficients."""
+        return self.coordinates.to_user[self.terms]
 
     def facts(self) -> dict[str, str]:
         """What the summary says above its tables."""
@@ -131,6 +140,25 @@ class Model:
                 self.n_crossings = problem.rows.run(scan(_crossings, ordered, slack))
         return self.n_crossings or 0
 
+    def constant_terms(self) -> list[int]:
+        """The positions of the terms that add up to a constant, if any do."""
+        spec = self.design.spec
+        if spec.has_intercept or spec.effects:
+            return [0] if spec.has_intercept else []
+        if self.known_constant is None:
+            with own_threads(self.n_jobs):
+                problem = self.problem("A test of the slopes")
+                sums, squares = problem.rows.run(scan(_sums))
+            # The regression of a column of ones on the design, in whitened coordinates.
+            T = problem.scales.whitener
+            coef, to_user = sums @ T, self.coordinates.to_user @ T
+            involved = np.abs(to_user @ coef) > 1e-6 * squares**0.5 * np.linalg.norm(
+                to_user, axis=1
+            )
+            spanned = coef @ coef > (1 - 1e-8) * squares
+            self.known_constant = np.flatnonzero(involved & spanned).tolist()
+        return self.known_constant
+
     def at(self, positions: Sequence[int]) -> Self:
         """The model at some of its quantiles."""
         return replace(self, solutions=[self.solutions[at] for at in positions], n_crossings=None)
@@ -138,11 +166,17 @@ class Model:
     def without_rows(self) -> Self:
         self.null_objective(self.taus)
         self.count_crossings()
+        self.constant_terms()
         return replace(self, design=self.design.without_rows())
 
 
 def _constant_only(block: Block) -> Block:
     return Block(np.ones((1, len(block))), block.y, block.w, start=block.start)
+
+
+def _sums(block: Block) -> tuple[Floats, float]:
+    squares = block.weights**2
+    return block.X @ squares, float(squares.sum())
 
 
 def _crossings(block: Block, ordered: list[Solution], slack: float) -> int:

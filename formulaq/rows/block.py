@@ -1,12 +1,14 @@
 """Some rows of a problem, as arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from formulaq._types import Floats, Ints
+
+R = TypeVar("R")
 
 
 @dataclass
@@ -18,7 +20,7 @@ class Block:
     groups: Ints | None = None
     start: int = 0  # row i of this block is row start + i of the problem
     # What passes derive from X and `start` alone, kept for as long as the block lives.
-    derived: dict[str, Floats] = field(default_factory=dict)
+    derived: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return int(self.X.shape[1])
@@ -29,6 +31,13 @@ class Block:
 
     def weighted(self, values: Floats) -> Floats:
         return values if self.w is None else values * self.w
+
+    def once(self, name: str, owner: object, compute: Callable[["Block"], R]) -> R:
+        """`compute(self)`, kept for later passes until another owner asks under this name."""
+        kept = self.derived.get(name)
+        if kept is None or kept[0] is not owner:
+            kept = self.derived[name] = owner, compute(self)
+        return kept[1]
 
     def without_zero_weights(self) -> "Block":
         return self if self.w is None or self.w.all() else self.select(np.flatnonzero(self.w))

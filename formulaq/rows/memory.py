@@ -14,12 +14,12 @@ _WORTH_SPLITTING = 3
 
 
 class MemoryRows:
-    def __init__(self, whole: Block) -> None:
+    def __init__(self, whole: Block, split: bool = True) -> None:
         self.whole, self.n = whole, len(whole)
         # The split depends on the shape alone, so sums round alike for any number of threads.
         count = -(-self.n // max(2048, _NUMBERS_IN_A_BLOCK // (len(whole.X) + 4)))
         self.blocks = [whole]
-        if count > _WORTH_SPLITTING:
+        if split and count > _WORTH_SPLITTING:
             size = -(-self.n // count)
             starts = range(0, self.n, size)
             self.blocks = [whole.select(slice(at, at + size), whole.start + at) for at in starts]

@@ -70,4 +70,6 @@ def cholesky_whitener(gram: Floats, limit: float) -> Floats | None:
         inverse = np.linalg.inv(np.linalg.cholesky(gram / lengths / lengths[:, None]))
     except np.linalg.LinAlgError:
         return None
-    return np.triu(inverse.T) / lengths[:, None] if np.abs(inverse).max() < limit else None
+    places = np.arange(len(gram))
+    upper = inverse.T * (places[:, None] <= places)  # np.triu takes several times as long
+    return upper / lengths[:, None] if np.abs(inverse).max() < limit else None

@@ -55,11 +55,11 @@ def restored_design(state: State) -> Design:
 
 
 def stored_doubts(doubts: list[Doubt]) -> list[tuple[Any, ...]]:
-    return [(d.text, d.warning and d.warning.__name__, int(d.flag), d.tau) for d in doubts]
+    return [(d.text, d.warning and d.warning.__name__, int(d.flag), d.tau, d.terms) for d in doubts]
 
 
 def restored_doubts(state: list[tuple[Any, ...]]) -> list[Doubt]:
     return [
-        Doubt(text, warning and getattr(errors, warning), Status(flag), tau)
-        for text, warning, flag, tau in state
+        Doubt(text, warning and getattr(errors, warning), Status(flag), tau, terms)
+        for text, warning, flag, tau, terms in state
     ]

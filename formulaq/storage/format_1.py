@@ -1,5 +1,6 @@
 """From format 1, whose records mirrored the internals of formulaq 0.1.0, to format 2."""
 
+import math
 from typing import Any
 
 from formulaq.covariance import model as covariance_model
@@ -39,10 +40,11 @@ def regression(old: tuple[Any, list[int]]) -> State:
         "fits": fits,
         "shown": shown,
         "settings": pick(model, "drop_zero_weights interior_only n_jobs null_objectives")
-        | {"n_crossings": model.crossing_rows},
+        | {"n_crossings": model.crossing_rows, "known_constant": _constant(model)},
         "options": pick(model.options, "max_iter tol sigma epsilon rank_tol"),
-        "doubts": [(text, None, 0, None) for text in model.blueprint.doubts] + _notes(model.notes),
-        "inference": _inference(state.inference, state.cluster_name),
+        "doubts": [(text, None, 0, None, ()) for text in model.blueprint.doubts]
+        + _notes(model.notes),
+        "inference": _inference(state.inference, state.cluster_name, [fit["tau"] for fit in fits]),
     }
 
 
@@ -75,8 +77,15 @@ def covariance(old: Any) -> State:
     }
 
 
+def _constant(model: Any) -> list[int] | None:
+    """Without rows, a constant is known only where the first term is a full set of dummies."""
+    first = model.blueprint.recipe.subterms[0]
+    dummies = all(contrast is not None for contrast in first.contrasts)
+    return None if model.source else list(range(math.prod(first.widths) if dummies else 0))
+
+
 def _notes(notes: list[Any]) -> list[tuple[Any, ...]]:
-    return [(note.text, None, note.status, note.tau) for note in notes]
+    return [(note.text, None, note.status, note.tau, ()) for note in notes]
 
 
 def _design(blueprint: Any, source: Any, weighted: bool) -> State:
@@ -117,7 +126,7 @@ def _matrix(old: Any) -> State:
     return pick(old, "response offset groups") | renamed
 
 
-def _inference(old: Any, cluster_name: str | None) -> State:
+def _inference(old: Any, cluster_name: str | None, taus: list[float]) -> State:
     settings, estimate, kind, arrays = old.settings, old.estimate, "none", {}
     keywords = pick(settings, f"alpha {_KEYWORDS.get(settings.cov_type, '')}")
     if hasattr(estimate, "bread"):
@@ -134,6 +143,7 @@ def _inference(old: Any, cluster_name: str | None) -> State:
         "cov_type": settings.cov_type,
         "keywords": keywords | ({"cluster": cluster_name or ""} if settings.clustered else {}),
         "n_clusters": old.n_clusters,
+        "findings": dict.fromkeys(taus),  # its notes stay as they were
         "doubts": _notes(old.notes),
         "kind": kind,
         "arrays": arrays,

@@ -18,10 +18,10 @@ from formulaq.quantile.solver.coordinates import GroupOrigins
 from formulaq.storage import design, format_1
 from formulaq.storage.plain import State, pack, pick, unpack
 
-_SETTINGS = "drop_zero_weights interior_only n_jobs null_objectives n_crossings"
+_SETTINGS = "drop_zero_weights interior_only n_jobs null_objectives n_crossings known_constant"
 _KINDS: dict[str, tuple[type[Inference], str]] = {
     "none": (Inference, ""),
-    "sandwich": (Sandwich, "densities whitener bread meat blind all_meats"),
+    "sandwich": (Sandwich, "densities whitener bread meat blind term_df all_meats"),
     "draws": (Draws, "values degenerate"),
     "intervals": (Intervals, "bounds statistics"),
 }
@@ -78,6 +78,7 @@ def _state(inference: Inference, positions: list[int]) -> State:
             "cov_type": method.cov_type,
             "keywords": pick(method, " ".join(["alpha", *method.keywords()])),
             "n_clusters": inference.n_clusters,
+            "findings": inference.findings,
             "doubts": design.stored_doubts(inference.doubts),
             "kind": kind,
             "arrays": arrays,
@@ -108,7 +109,6 @@ def _inference(state: State) -> Inference:
         if density:
             kind, width, spacing = density
             arrays["densities"][at] = Density(kind, fit, width, spacing and replace(fit, **spacing))
+    known = {name: own[name] for name in ("n_clusters", "findings")}
     doubts = design.restored_doubts(own["doubts"])
-    return _KINDS[own["kind"]][0](
-        model, method, **arrays, n_clusters=own["n_clusters"], doubts=doubts
-    )
+    return _KINDS[own["kind"]][0](model, method, **arrays, **known, doubts=doubts)

@@ -62,6 +62,8 @@ def scaling():
         f"{seconds(fit(cov_type='iid')) / large - 1:.0%}",
         "at most 50%",
     ]
+    added = seconds(fit(cov_type="robust")) / large - 1
+    yield ["large fit: time that robust inference adds", f"{added:.0%}", "at most 60%"]
     y, X = data["y"].to_numpy(), data.assign(y=1.0).to_numpy()
     ratio = large / seconds(lambda: np.linalg.lstsq(X, y))
     yield ["large fit: time over least squares by np.linalg.lstsq", f"{ratio:.2f}", "under 1"]

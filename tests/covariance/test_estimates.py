@@ -199,3 +199,10 @@ def test_weights_count_rows(method):
     assert weighted.nobs == repeated.nobs == 180 and len(weighted.distances) == 120
     pd.testing.assert_frame_equal(weighted.tidy(), repeated.tidy(), rtol=1e-5)
     assert_allclose(weighted.classical_cov, repeated.classical_cov)
+
+
+def test_the_classical_estimates_are_the_mean_and_the_sample_covariance():
+    data = real("stackloss")
+    result = fq.robust_cov(data)
+    assert_allclose(result.classical_location, data.mean())
+    assert_allclose(result.classical_cov, data.cov())

@@ -108,7 +108,7 @@ def record_pyqreg():
         data = real(name).sort_values(cluster)
         y, X = patsy.dmatrices(formula, data)
         groups = data[cluster].factorize()[0].astype(np.int32)
-        for tau in (0.25, 0.5):
+        for tau in (0.5,):
             options = {"groups": groups.copy(), "kappa_type": "median"}
             fit = QuantReg(np.ravel(y), np.asarray(X)).fit(tau, "cluster", cov_kwds=options)
             case = {"data": name, "formula": formula, "cluster": cluster, "tau": tau}

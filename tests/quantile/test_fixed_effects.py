@@ -49,8 +49,10 @@ def test_objective_equals_highs_on_the_dummies(seed, n, length, tau, tied, weigh
 @pytest.mark.parametrize("effects", ["firm", "year + firm"])
 @pytest.mark.parametrize(
     "inference",
-    [{"cov_type": kind} for kind in ("iid", "kernel", "hks", "hac")] + [{"cluster": "firm"}],
+    [{"cov_type": kind} for kind in ("iid", "kernel", "hks", "hac", "robust")]
+    + [{"cluster": "firm"}, {"cluster": "firm", "cov_type": "robust"}],
 )
+@pytest.mark.filterwarnings("ignore::formulaq.InferenceWarning")
 def test_estimates_and_covariances_equal_the_dummy_fit(panel, effects, inference):
     dummies = " + ".join(f"C({name})" for name in effects.split(" + "))
     fits, full = (
@@ -63,7 +65,9 @@ def test_estimates_and_covariances_equal_the_dummy_fit(panel, effects, inference
     assert_allclose(fits.predict(panel.head(50)), full.fittedvalues.head(50), rtol=1e-9)
     assert_allclose(fits.prsquared, full.prsquared)
     index = fits.cov_params().index
-    assert_allclose(fits.cov_params(), full.cov_params().loc[index, index], rtol=1e-6)
+    assert_allclose(fits.conf_int(), full.conf_int().loc[index], rtol=1e-6)
+    if inference != {"cov_type": "robust"}:  # whose correlation across taus is only close
+        assert_allclose(fits.cov_params(), full.cov_params().loc[index, index], rtol=1e-6)
     J, H_inv = fits[0.3].sandwich
     assert_allclose(0.21 * H_inv @ J @ H_inv, fits[0.3].cov_params(), rtol=1e-6)
 

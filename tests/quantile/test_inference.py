@@ -12,6 +12,7 @@ from tests.data import FIVE
 
 WITH_A_COVARIANCE = {
     "iid": {},
+    "robust": {},
     "kernel": {},
     "hks": {},
     "hac": {"maxlags": 3},
@@ -44,7 +45,7 @@ def test_the_joint_covariance_follows_its_formula(frame, cov_type):
         if cov_type == "hac":
             f = stats.norm.pdf(r, scale=min(r.std(ddof=1), stats.iqr(r) / 1.34) * span)
         else:
-            c = np.median(abs(r)) * span
+            c = stats.median_abs_deviation(r) * span
             f = (abs(r) < c) / (2 * c)
         influence.append(np.linalg.solve(X.T * f @ X, X.T * (tau - (r <= 0))))
     influence = np.vstack(influence)
@@ -246,6 +247,7 @@ def test_clusters_are_counted_where_they_have_weight(frame, with_weight, warns, 
 @pytest.mark.parametrize(
     ("formula", "keywords"), [("y ~ x + z", {"weights": "w"}), ("y ~ x + z + offset(w)", {})]
 )
+@pytest.mark.filterwarnings("ignore::formulaq.InferenceWarning")
 def test_anova_refuses_other_weights_and_offsets(frame, formula, keywords):
     with pytest.raises(fq.ArgumentError, match="different rows, responses or weights"):
         fq.anova(fq.quantreg("y ~ x", frame), fq.quantreg(formula, frame, **keywords))

@@ -80,6 +80,7 @@ def test_a_monitor_hears_of_the_gap_and_of_each_draw(engel, capsys):
 
 @pytest.mark.parametrize("cov_type", ["iid", "kernel", "hks"])
 @pytest.mark.parametrize("drop", [True, False])
+@pytest.mark.filterwarnings("ignore::formulaq.InferenceWarning")
 def test_weights_act_as_multiplying_the_rows(frame, cov_type, drop):
     frame.loc[:19, "w"] = 0.0
     fit = fq.quantreg("y ~ x", frame, weights="w", drop_zero_weights=drop, cov_type=cov_type)
@@ -95,6 +96,7 @@ def test_weights_act_as_multiplying_the_rows(frame, cov_type, drop):
     )
 
 
+@pytest.mark.filterwarnings("ignore::formulaq.InferenceWarning")
 def test_weights_come_by_name_by_aligned_series_or_by_position(frame):
     expected = fq.quantreg("y ~ x", frame, weights="w").params
     for weights in (frame.w[::-1], frame.w.to_numpy(), frame.w.tolist()):

@@ -52,6 +52,7 @@ def test_estimates_and_fit_measures_match_r(case, method):
 
 @each_model
 @pytest.mark.parametrize("kind", ["iid", "kernel", "hks", "bofinger"])
+@pytest.mark.filterwarnings("ignore::formulaq.InferenceWarning")
 def test_standard_errors_match_r(case, kind):
     keywords = {"cov_type": "hks", "bandwidth": kind} if kind == "bofinger" else {"cov_type": kind}
     for fit, r in zip(fitted(case, **keywords), case["fits"]):
@@ -84,7 +85,9 @@ def test_nested_models_match_r(case):
     assert_allclose([test.statistic, test.pvalue], [r["Tn"], r["pvalue"]], rtol=1e-4, atol=1e-12)
 
 
+# pyqreg does not centre the residuals that set its window, so it is an oracle at the median alone.
 @pytest.mark.parametrize("case", recorded("pyqreg"), ids=lambda case: case["data"])
+@pytest.mark.filterwarnings("ignore::formulaq.InferenceWarning")
 def test_clustered_errors_match_pyqreg(case):
     data, tau = real(case["data"]), case["tau"]
     fit = fq.quantreg(case["formula"], data, tau, cluster=case["cluster"])

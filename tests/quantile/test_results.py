@@ -92,6 +92,7 @@ def test_no_inference_when_none_is_asked_for(frame):
         fit.cov_params()
 
 
+@pytest.mark.filterwarnings("ignore::formulaq.InferenceWarning")
 def test_crossings_are_counted_among_the_rows_of_the_fit(frame):
     frame.loc[:39, ["x", "w"]] = np.c_[np.linspace(-900, 900, 40), np.zeros(40)]
     fits = fq.quantreg("y ~ x", frame, [0.25, 0.75], weights="w", drop_zero_weights=False)

@@ -22,6 +22,7 @@ def line(ax, label):
 
 
 @pytest.mark.parametrize("effects", ["", " | firm"])
+@pytest.mark.filterwarnings("ignore::formulaq.InferenceWarning")
 def test_coefficients_across_quantiles_beside_least_squares(frame, effects):
     fits = fq.quantreg(f"y ~ x + z{effects}", frame, [0.6, 0.4, 0.5], weights="w")
     axes = fits.plot()

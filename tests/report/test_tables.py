@@ -11,6 +11,7 @@ import maketables
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 import formulaq as fq
@@ -151,3 +152,11 @@ def test_maketables_etable(engel, frame):
     assert table.loc["Pseudo R²"].tolist() == ["0.494", "0.765", "0.494"]
     assert table.loc["income"].iloc[1].startswith("0.686")
     assert "firm" in maketables.ETable([fq.quantreg("y ~ x | firm", frame)]).make(type="tex")
+
+
+@pytest.mark.parametrize(("p", "stars"), [(0.11, 0), (0.09, 1), (0.051, 1), (0.011, 2), (0.009, 3)])
+def test_stars_follow_their_legend(engel, p, stars):
+    fit = fq.quantreg("food ~ income", engel)
+    shift = fit.params["Intercept"] - stats.t.isf(p / 2, 233) * fit.bse["Intercept"]
+    fits = fq.quantreg("food ~ income", engel.assign(food=engel.food - shift), [0.5])
+    assert fits.summary().tables[1].data[1][1].count("*") == stars

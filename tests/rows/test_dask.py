@@ -46,9 +46,17 @@ each_split = pytest.mark.parametrize("how", [1, 11, "sorted", "uneven"])
 @each_split
 @pytest.mark.parametrize(
     "keywords",
-    [{}, {"cov_type": "kernel", "weights": "w"}, {"cov_type": "hks"}, {"cluster": "nr"}],
+    [
+        {},
+        {"cov_type": "kernel", "weights": "w"},
+        {"cov_type": "hks"},
+        {"cluster": "nr"},
+        {"cov_type": "robust"},
+        {"cov_type": "robust", "weights": "w", "cluster": "nr"},
+    ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore::formulaq.InferenceWarning")
 def test_a_regression_equals_the_one_in_memory(wages, how, keywords):
     fits, expected = (
         fq.quantreg(WAGES, data, TAUS, **keywords) for data in (split(wages, how), wages)
@@ -57,6 +65,7 @@ def test_a_regression_equals_the_one_in_memory(wages, how, keywords):
     assert_allclose(fits.objective, expected.objective, rtol=1e-11)
     assert_frame_equal(fits.params, expected.params, rtol=1e-8)
     assert_frame_equal(fits.cov_params(), expected.cov_params(), rtol=1e-6, atol=1e-12)
+    assert_frame_equal(fits.conf_int(), expected.conf_int(), rtol=1e-6)
 
 
 @each_split

@@ -1,96 +1,144 @@
-"""Coverage of 95% intervals for a slope, and the size of the equal-slopes test.
+"""Coverage of 95% intervals for a slope, how often a fit warns, and the equal-slopes test's size.
 
-python -m tests.simulations.quantiles [replications] [methods]
+python -m tests.simulations.quantiles [robust | further | methods | hard] [replications]
 """
 
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from itertools import product
 
 import numpy as np
-from scipy import signal, stats
 
 import formulaq as fq
 from tests.benchmarks.timing import show
+from tests.simulations.designs import draw
 
-TAUS, SIZES = [0.1, 0.5], [200, 2000]
-DESIGNS = ["iid", "heteroskedastic", "clustered", "autocorrelated"]
+TAUS = (0.1, 0.5, 0.9)
 BOOTSTRAP = {"cov_type": "bootstrap", "n_boot": 200}
 METHODS = {
-    "iid": {"cov_type": "iid"},
-    "rank": {"cov_type": "rank"},
-    "kernel": {"cov_type": "kernel"},
-    "hks": {"cov_type": "hks"},
-    "xy bootstrap": BOOTSTRAP,
-    "weighted bootstrap": BOOTSTRAP | {"boot_method": "weighted"},
-    "wild bootstrap": BOOTSTRAP | {"boot_method": "wild"},
-    "cluster": {"cluster": "block"},
-    "cluster bootstrap": BOOTSTRAP | {"cluster": "block"},
-    "hac": {"cov_type": "hac"},
+    **{name: {"cov_type": name} for name in ("robust", "iid", "kernel", "hks", "hac", "rank")},
+    "cluster": {"cov_type": "cluster"},
+    "xy": BOOTSTRAP,
+    "weighted": BOOTSTRAP | {"boot_method": "weighted"},
+    "wild": BOOTSTRAP | {"boot_method": "wild"},
 }
+WITH_CLUSTERS = ("robust", "cluster", "xy", "weighted")
+DESIGNS = (
+    "normal; t(3); skewed; unequal spread; 10 terms; lognormal weights; dummy on a fifth; rounded; "
+    "50 clusters; groups of 50"
+)
+FURTHER = (
+    "cauchy; uniform; proportional spread; long-tailed x; 30 terms; decaying weights; "
+    "kernel weights; wider dummy on 40 rows; skewed, unequal spread, mild weights; "
+    "skewed, 10 terms, rounded; 15 clusters; 10 treated clusters; "
+    "unequal spread, lognormal weights, 50 clusters; t(3), unequal spread, groups of 100; "
+    "groups of 50, lognormal weights"
+)
+COMPARED = ("iid", "kernel", "hks", "hac", "cluster", "xy")
+HARD = [
+    ("normal", 50, TAUS),
+    ("normal", 500, (0.99,)),
+    ("normal", 2000, (0.99,)),
+    ("groups of 10", 200, (0.5,)),
+    ("2 treated clusters", 500, (0.5,)),
+]
 
 
-def draw(design, n, stream):
-    """Rows, and the true slope at each tau. A block is ten consecutive rows."""
-    block = np.arange(n) // 10
-
-    def normal():
-        if design == "clustered":
-            return (stream.normal(size=n) + stream.normal(size=n // 10)[block]) / np.sqrt(2)
-        if design == "autocorrelated":
-            return signal.lfilter([0.8], [1, -0.6], stream.normal(size=n + 50))[50:]
-        return stream.normal(size=n)
-
-    x, errors, growth = normal(), normal(), 0.0
-    if design == "heteroskedastic":
-        x, growth = stream.exponential(size=n), 1.0
-    data = {"y": 1 + x + (1 + growth * x) * errors, "x": x, "block": block}
-    return data, 1 + growth * stats.norm.ppf(TAUS)
+def applies(method, design):
+    if "clusters" in design:
+        return method in WITH_CLUSTERS
+    return method != "cluster" and not (method == "rank" and "groups" in design)
 
 
-def replicate(design, n, methods, number):
-    """For each method: whether each tau's interval covers, and whether the test rejects."""
+def replicate(design, n, taus, methods, quick, number):
+    """For each method and tau: the estimate's error, the limits about the truth, whether there
+    was a warning, and the p-value of equal slopes."""
     warnings.simplefilter("ignore", fq.FormulaqWarning)
-    data, truth = draw(design, n, np.random.default_rng([DESIGNS.index(design), n, number]))
-    fitted, outcomes = fq.quantreg("y ~ x", data, TAUS, cov_type="none", n_jobs=1), []
-    for keywords in map(METHODS.get, methods):
-        fits = fitted.with_cov(**keywords, **({"seed": number} if "n_boot" in keywords else {}))
-        lower, upper = fits.conf_int().xs("x", level="term").to_numpy().T
-        try:
-            rejects = fits.test_equal_slopes().pvalue < 0.05
-        except fq.UnavailableError:
-            rejects = np.nan
-        outcomes.append([*((lower <= truth) & (truth <= upper)), rejects])
+    arguments, weights, cluster, slope = draw(design, n, number)
+    fitted = fq.quantreg(*arguments, taus, weights=weights, cov_type="none", n_jobs=1)
+    outcomes = []
+    for method in methods:
+        keywords = METHODS[method] | ({"seed": number} if "n_boot" in METHODS[method] else {})
+        keywords |= {"n_boot": 60, "boot_interval": "t"} if quick and "seed" in keywords else {}
+        fits = fitted.with_cov(**keywords, cluster=cluster if method in WITH_CLUSTERS else None)
+        table = fits.tidy().query("term == 'x'")[["estimate", "lower", "upper"]]
+        errors = table.to_numpy().T - slope(np.array(taus))
+        warned = [bool(status & ~fq.Status.NOT_UNIQUE) for status in fits.status]
+        pvalue = fits.test_equal_slopes().pvalue if methods == ["robust"] else np.nan
+        outcomes.append([*errors, warned, [pvalue] * len(taus)])
     return outcomes
 
 
-def main(replications=1000, *methods):
-    methods, shares = methods or list(METHODS), {}
+def simulate(pool, replications, design, n, taus, methods, quick=False):
+    """Each measure as methods x taus."""
+    runs = pool.map(
+        partial(replicate, design, n, taus, methods, quick), range(replications), chunksize=20
+    )
+    error, lower, upper, warned, pvalue = np.moveaxis(np.array(list(runs)), 2, 0)
+    covered = (lower <= 0) & (upper >= 0)
+    return {
+        "covers": 100 * covered.mean(axis=0),
+        "warns": 100 * warned.mean(axis=0),
+        "either": 100 * (covered | (warned > 0)).mean(axis=0),
+        "width": (upper - lower).mean(axis=0) / (2 * np.quantile(np.abs(error), 0.95, axis=0)),
+        "rejects": 100 * (pvalue < 0.05).mean(axis=0),
+    }
+
+
+def joined(values, decimals=1):
+    return " / ".join(f"{value:.{decimals}f}" for value in values)
+
+
+def robust(run, designs):
+    def row(design):
+        found = [run(design, n, TAUS, ["robust"]) for n in (500, 2000)]
+        equal = not any(word in design for word in ("spread", "wider"))
+        return [
+            design,
+            *(joined(one["covers"][0]) for one in found),
+            f"{max(one['width'].max() for one in found):.2f}",
+            f"{max(one['warns'].max() for one in found):.1f}",
+            joined(one["rejects"][0, 0] for one in found) if equal else "",
+        ]
+
+    header = ["design", "n = 500", "n = 2,000", "widest", "warns", "equal slopes rejected"]
+    show(header, map(row, designs.split("; ")))
+
+
+def methods(run):
+    def row(design):
+        chosen = [m for m in COMPARED if applies(m, design) or m not in WITH_CLUSTERS]
+        chosen = [m for m in chosen if not (m == "xy" and "groups" in design)]  # it takes long
+        covers = dict(zip(chosen, run(design, 500, (0.1,), chosen)["covers"]))
+        return [design, *(joined(covers[m], 0) if m in covers else "" for m in COMPARED)]
+
+    show(["n = 500, tau 0.1", *COMPARED], map(row, [*DESIGNS.split("; "), "autocorrelated"]))
+
+
+def hard(run):
+    def row(case):
+        design, n, taus = case
+        chosen = [method for method in METHODS if applies(method, design)]
+        either = dict(zip(chosen, run(design, n, taus, chosen, quick=True)["either"].min(axis=1)))
+        cells = (f"{either[m]:.1f}" if m in either else "" for m in METHODS)
+        return [f"{design}, n = {n:,}, tau {joined(taus, 2)}", *cells]
+
+    show(["covers or warns, at the worst tau", *METHODS], map(row, HARD))
+
+
+PARTS = {
+    "robust": partial(robust, designs=DESIGNS),
+    "further": partial(robust, designs=FURTHER),
+    "methods": methods,
+    "hard": hard,
+}
+
+
+def main(part=None, replications=1000):
     with ProcessPoolExecutor() as pool:
-        for design, n in product(DESIGNS, SIZES):
-            runs = pool.map(
-                partial(replicate, design, n, methods), range(int(replications)), chunksize=10
-            )
-            shares[design, n] = 100 * np.ma.masked_invalid(list(runs)).mean(axis=0).filled(np.nan)
-
-    def rows(cell, columns):
-        return (
-            [method, *(cell(at, *column) for column in columns)]
-            for at, method in enumerate(methods)
-        )
-
-    def coverage(at, design, n):
-        return " / ".join(f"{share:.1f}" for share in shares[design, n][at, :2])
-
-    def size(at, design):
-        return " / ".join(f"{shares[design, n][at, 2]:.1f}" for n in SIZES).replace("nan", "-")
-
-    for n in SIZES[::-1]:
-        show([f"n = {n:,}", *DESIGNS], rows(coverage, [(design, n) for design in DESIGNS]))
-    equal = [design for design in DESIGNS if design != "heteroskedastic"]
-    show(["rejections", *equal], rows(size, [(design,) for design in equal]))
+        for name in [part] if part else PARTS:
+            PARTS[name](partial(simulate, pool, int(replications)))
 
 
 if __name__ == "__main__":

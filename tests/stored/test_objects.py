@@ -23,5 +23,12 @@ def test_an_object_of_format_1_opens_whole_and_can_be_stored_again(name):
     if b"pandas" in STORED[name] and pd.__version__.startswith("2."):
         pytest.skip("holds frames that pandas 3 pickled")
     loaded = pickle.loads(STORED[name])
-    assert differences(answers(loaded), EXPECTED[name]) == []
-    assert differences(answers(pickle.loads(pickle.dumps(loaded))), EXPECTED[name]) == []
+    for value in (loaded, pickle.loads(pickle.dumps(loaded))):
+        assert differences(without_advice(answers(value)), without_advice(EXPECTED[name])) == []
+
+
+def without_advice(found):
+    """The note on unequal slopes is written when it is read, and gives today's advice."""
+    if not (isinstance(found, dict) and "notes" in found):
+        return found
+    return found | {"notes": [note.split(" The errors are then")[0] for note in found["notes"]]}

@@ -30,7 +30,10 @@ class ModelMatrix:
 
     def block(self, drop_zero_weights: bool) -> Block:
         y = self.response if self.offset is None else self.response - self.offset
-        block = Block(self.X, y, self.sides.get("weights"), self.sides.get("cluster"), self.groups)
+        w = self.sides.get("weights")
+        if w is not None and len(w) and w.min() < (least := 1e-100 * w.max()):
+            w = np.where(w > 0, np.maximum(w, least), 0.0)  # or their squares would underflow
+        block = Block(self.X, y, w, self.sides.get("cluster"), self.groups)
         return block.without_zero_weights() if drop_zero_weights else block
 
     def with_gaps(self, values: Floats) -> Floats:

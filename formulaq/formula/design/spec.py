@@ -51,10 +51,6 @@ class DesignSpec:
         smaller = [effect for effect in self.effects if effect is not self.absorbed]
         return [f"{effect.name}[T.{level}]" for effect in smaller for level in effect.levels[1:]]
 
-    @property
-    def dummies_span_constant(self) -> bool:
-        return False
-
     def regressors(self) -> dict[str, bool]:
         """The columns that the right side reads, and whether each is read as a factor."""
         return dict.fromkeys(self.terms[self.has_intercept :], False)
@@ -124,11 +120,6 @@ class FormulaSpec(DesignSpec):
     @property
     def formula(self) -> Formula:
         return parse(self.text, self.dot_columns)
-
-    @property
-    def dummies_span_constant(self) -> bool:
-        contrasts = self.subterms[0].contrasts
-        return bool(contrasts) and not self.effects and all(c is not None for c in contrasts)
 
     def regressors(self) -> dict[str, bool]:
         formula = self.formula

@@ -1,8 +1,6 @@
-"""The classical sandwiches. docs/methods.md has their formulas."""
+"""The classical sandwiches with a density for each row. docs/methods.md has their formulas."""
 
 import math
-from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,92 +11,19 @@ from formulaq import _checks
 from formulaq._distributions import NORMAL
 from formulaq._types import Floats
 from formulaq.doubts import Status, doubt
-from formulaq.errors import ArgumentError, ConvergenceWarning, FormulaqError, InferenceWarning
+from formulaq.errors import ArgumentError, ConvergenceWarning, InferenceWarning
 from formulaq.formula import in_memory
-from formulaq.quantile.inference import wald
-from formulaq.quantile.inference.base import Inference
+from formulaq.quantile.inference import support
+from formulaq.quantile.inference.base import no_errors
+from formulaq.quantile.inference.classical import ClassicalSandwich, no_density
 from formulaq.quantile.inference.density import Density
-from formulaq.quantile.inference.sandwich import SandwichMethod, no_density, no_errors
+from formulaq.quantile.inference.sandwich import Sandwich
 from formulaq.quantile.model import Model
 from formulaq.quantile.solver import Problem, Solution, solve
-from formulaq.rows import Block, Task, joined, quantiles, scan, together
+from formulaq.rows import Block, MemoryRows, Task, quantiles, scan, together, whole
 
 
-class IID(SandwichMethod):
-    """One sparsity for all rows: the slope of the quantile function of the nearest residuals."""
-
-    cov_type = "iid"
-
-    def assumption(self, n_clusters: int | None) -> str:
-        return "iid (assume independent errors whose spread does not depend on the terms)"
-
-    def density(self, problem: Problem, solution: Solution) -> Task[Density | None]:
-        tau, n, k = solution.tau, problem.rows.n, problem.coordinates.rank
-        wanted = self.window_rows(problem, tau) + 1
-        merge = partial(_merge_nearest, wanted + k)
-        on_plane, r = yield from scan(_nearest, solution, wanted + k, merge=merge)
-        if self.is_tied(problem, tau, on_plane):
-            return None
-        # Short of a vertex, the k rows that belong on the plane are only close to it.
-        r = r[np.argsort(np.abs(r), kind="stable")][max(k - on_plane, 0) :][:wanted]
-        if len(r) < 3:
-            text = "too few rows lie off the fitted plane to estimate a density"
-            no_errors(f"No standard errors: {text}. Try cov_type='bootstrap' or 'rank'.", tau)
-            return None
-        self.neighbours(problem, tau)
-        if len(r) < wanted:
-            text = (
-                "The density rests on fewer residuals than the bandwidth asks for, so the "
-                "intervals are rough. Try cov_type='rank'."
-            )
-            doubt(text, InferenceWarning, Status.BANDWIDTH_TRUNCATED, tau)
-        X = np.array([np.ones(len(r)), np.arange(len(r))]).T
-        slope = solve(Problem.of_arrays(X, np.sort(r), intercept=True), [0.5])[0].params[1]
-        if not slope * len(r) > 1e-9 * np.abs(r).min():
-            no_density(tau)
-            return None
-        return Density("constant", solution, float(slope) * (n - k))
-
-    def review(self, inference: Inference, positions: Sequence[int]) -> None:
-        """Under iid errors all quantiles have the same slopes, so a difference refutes them."""
-        model, spec = inference.model, inference.model.design.spec
-        if len(positions) < 2 or not (spec.has_intercept or spec.effects):
-            return
-        ordered = sorted(positions, key=model.taus.__getitem__)
-        # Of many quantiles, a few away from the extremes give the more reliable test.
-        few = dict.fromkeys(ordered[round(share * (len(ordered) - 1))] for share in (0.1, 0.5, 0.9))
-        with suppress(FormulaqError):
-            if wald.equal_slopes(inference, list(few), wald.slopes(model, None)).pvalue < 0.001:
-                doubt(
-                    "The slopes clearly differ across quantiles (p < 0.001). The errors are then "
-                    "not iid, and these standard errors may be too small. Use cov_type='hks' or "
-                    "'bootstrap'.",
-                    None,
-                )
-
-
-def _smallest(r: Floats, count: int) -> Floats:
-    """The `count` smallest in size. Of equal ones the earlier stay, however rows are split."""
-    if len(r) <= count:
-        return r
-    sizes = np.abs(r)
-    cut = np.partition(sizes, count - 1)[count - 1]
-    rows = np.flatnonzero(sizes <= cut)
-    if len(rows) > count:
-        rows = np.sort(rows[np.argsort(sizes[rows], kind="stable")[:count]])
-    return r[rows]
-
-
-def _nearest(block: Block, solution: Solution, count: int) -> tuple[int, Floats]:
-    r, on_plane = solution.residuals(block)
-    return int(np.count_nonzero(on_plane)), _smallest(r[r != 0], count)
-
-
-def _merge_nearest(count: int, parts: list[tuple[int, Floats]]) -> tuple[int, Floats]:
-    return sum(part[0] for part in parts), _smallest(joined([part[1] for part in parts]), count)
-
-
-class Kernel(SandwichMethod):
+class Kernel(ClassicalSandwich):
     """Powell's: a Gaussian kernel on the residuals."""
 
     cov_type = "kernel"
@@ -125,11 +50,11 @@ class Kernel(SandwichMethod):
 
 
 def _residuals(solution: Solution, block: Block) -> Floats:
-    return solution.residuals(block)[0]
+    return block.weighted(solution.residuals(block))
 
 
-def _sizes(solution: Solution, block: Block) -> Floats:
-    return np.abs(_residuals(solution, block))
+def _deviations(solution: Solution, centre: float, block: Block) -> Floats:
+    return np.abs(_residuals(solution, block) - centre)
 
 
 def _moments(block: Block, solution: Solution) -> tuple[float, float]:
@@ -137,7 +62,7 @@ def _moments(block: Block, solution: Solution) -> tuple[float, float]:
     return float(r.sum()), float(r @ r)
 
 
-class HendricksKoenker(SandwichMethod):
+class HendricksKoenker(ClassicalSandwich):
     """Difference quotients, from fits on either side of tau."""
 
     cov_type = "hks"
@@ -147,6 +72,18 @@ class HendricksKoenker(SandwichMethod):
 
     def densities(self, problem: Problem, solutions: list[Solution]) -> list[Density | None]:
         fits = solve(problem, [tau for s in solutions for tau in self.neighbours(problem, s.tau)])
+        origins = problem.coordinates.origins
+        for tau in (solution.tau for solution in solutions):
+            # Each group's quotient rests on its rows between the two fits.
+            if (
+                origins
+                and 2 * self.half_width(problem, tau) * problem.rows.n < 10 * origins.n_groups
+            ):
+                text = (
+                    "The groups are too short for cov_type='hks' to estimate a density in each, so "
+                    "the intervals may be much too narrow. Use cov_type='robust'."
+                )
+                doubt(text, InferenceWarning, Status.SHORT_GROUPS, tau)
         return list(map(_quotient, solutions, fits[::2], fits[1::2]))
 
 
@@ -176,8 +113,9 @@ class Cluster(Kernel):
         return self.clustered_by(n_clusters)
 
     def density(self, problem: Problem, solution: Solution) -> Task[Density | None]:
-        (median,) = yield from quantiles(problem.rows, partial(_sizes, solution), [0.5])
-        return self.kernel("uniform", problem, solution, median)
+        (median,) = yield from quantiles(problem.rows, partial(_residuals, solution), [0.5])
+        (scale,) = yield from quantiles(problem.rows, partial(_deviations, solution, median), [0.5])
+        return self.kernel("uniform", problem, solution, scale)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,7 +135,7 @@ class HAC(Kernel):
         lags = _checks.counted(self.maxlags or 0, "lag")
         return f"HAC with {lags} (assume rows in time order, whose dependence dies out)"
 
-    def estimate(self, model: Model, problem: Problem) -> Inference:
+    def estimate(self, model: Model, problem: Problem) -> Sandwich:
         n, index = problem.rows.n, in_memory(model.design, "'hac'").index
         if self.maxlags is None:
             lags = min(int(1.3 * n ** (1 / 3)) + 1, n - 1)
@@ -208,7 +146,20 @@ class HAC(Kernel):
         if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and not in_order:
             text = "The dates in the index are not in order, and 'hac' takes rows as they come."
             doubt(text, InferenceWarning)
+        self._review_stretches(model, problem, self.maxlags)
         return super().estimate(model, problem)
+
+    def _review_stretches(self, model: Model, problem: Problem, lags: int) -> None:
+        """Rows within the lags of one another act as a cluster."""
+        block = whole(problem.rows)
+        rows = MemoryRows(replace(block, cluster=np.arange(len(block)) // (lags + 1)))
+        if (few := support.effective_clusters(model, replace(problem, rows=rows)) < 3).any():
+            text = (
+                "Few stretches of time determine {terms}, as for a short event, so the intervals "
+                "may be too narrow. Use fewer lags, or cov_type='robust' if rows are independent."
+            )
+            terms = np.array(model.design.spec.terms)[few]
+            doubt(text, InferenceWarning, Status.FEW_CLUSTERS, terms=terms)
 
     def meat(self, left: Floats, right: Floats, tau: float, other_tau: float) -> Floats:
         lags = self.maxlags or 0

@@ -3,7 +3,7 @@
 `loadings` are linear combinations x the model's columns, and `at` is a quantile's position.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -11,15 +11,15 @@ import numpy as np
 
 from formulaq import _checks
 from formulaq._distributions import t_critical
-from formulaq._types import Floats, Ints
+from formulaq._types import Floats
 from formulaq.doubts import Doubt, Status, doubt, gathered
-from formulaq.errors import ArgumentError, DataError, InferenceWarning, UnavailableError
+from formulaq.errors import ArgumentError, InferenceWarning, UnavailableError
+from formulaq.quantile.inference import support
 from formulaq.quantile.model import Model
 from formulaq.quantile.solver import Problem
-from formulaq.rows import Block, MemoryRows, joined, scan
+from formulaq.rows import MemoryRows
 
-_FEW_CLUSTERS = 20
-_OTHER_NAMES = {"nid": "hks", "robust": "hks", "ker": "kernel", "boot": "bootstrap"}
+_OTHER_NAMES = {"nid": "hks", "ker": "kernel", "boot": "bootstrap"}
 _METHODS: list[type["Method"]] = []
 
 
@@ -31,6 +31,9 @@ class Method:
     estimator: ClassVar[str | None] = "linear"  # the one that it serves, or None for all
     takes_cluster: ClassVar[bool] = False
     on_dask: ClassVar[bool] = True
+    # Below these, 95% intervals covered under about 88% in simulation. See support.py.
+    least_rows_beyond: ClassVar[float] = 10
+    least_clusters: ClassVar[float] = 8
     shows: ClassVar[str | None] = "errors"  # beneath an estimate: "errors", "intervals" or None
 
     alpha: float = 0.05
@@ -51,6 +54,10 @@ class Method:
     def review(self, inference: "Inference", positions: Sequence[int]) -> None:
         """Look for doubts that are worth their cost only when the notes are read."""
 
+    def effective_rows(self, model: Model, problem: Problem) -> Floats:
+        """The rows that each term's error rests on."""
+        return support.effective_rows(model, problem)
+
     @classmethod
     def keywords(cls) -> list[str]:
         own = [one.name for one in fields(cls)[len(fields(Method)) :]]
@@ -64,6 +71,12 @@ class Method:
                 f"{_checks.listing(map(repr, others))}."
             )
 
+    def instead(self, other: str) -> str:
+        """Advice for where this method fails."""
+        return (
+            f"Use {other}." if self.cov_type == "robust" else f"Use cov_type='robust', or {other}."
+        )
+
     def clustered_by(self, n_clusters: int | None) -> str:
         by = f" by {self.cluster}" if self.cluster else ""
         return f"clustered{by} (assume {n_clusters:,} independent clusters)"
@@ -72,12 +85,18 @@ class Method:
         if not isinstance(problem.rows, MemoryRows):
             self.refuse_dask()
         with gathered() as doubts:
-            n_clusters = None if self.cluster is None else _count_clusters(problem)
-            failed = [s.tau for s in model.solutions if s.status & Status.SINGULAR]
-            if failed and self.shows:
-                text = f"No standard errors, because the fit at tau {failed[0]:g} failed."
-                doubt(text, InferenceWarning, Status.NO_INTERVAL)
-            inference = Inference(model, self) if failed else self.estimate(model, problem)
+            n_clusters = None if self.cluster is None else support.count_clusters(problem)
+            solved = model.solved()
+            for tau in set(model.taus) - {model.taus[at] for at in solved} if self.shows else ():
+                no_errors("No standard errors, because the fit failed.", tau)
+            inference = self.estimate(model, problem) if solved else Inference(model, self)
+            if solved and self.shows:
+                advice = self.instead("a less extreme tau, or fewer rare levels")
+                effective = self.effective_rows(model, problem)
+                support.review_tails(model, effective, self.least_rows_beyond, advice)
+            if n_clusters:
+                advice = self.instead("finer clusters")
+                support.review_clusters(model, problem, n_clusters, self.least_clusters, advice)
         return replace(inference, n_clusters=n_clusters, doubts=doubts)
 
 
@@ -124,25 +143,8 @@ def method_keywords(estimator: str) -> set[str]:
     return {name for kind in methods_for(estimator).values() for name in kind.keywords()}
 
 
-def _cluster_labels(block: Block) -> Ints:
-    assert block.cluster is not None
-    return np.unique(block.cluster[block.weights > 0])
-
-
-def _count_clusters(problem: Problem) -> int:
-    labels = scan(_cluster_labels, merge=lambda parts: np.unique(joined(parts)))
-    count = len(problem.rows.run(labels))
-    if count < 2:
-        raise DataError(
-            "cluster has only one cluster, and errors need several. Choose a finer one."
-        )
-    if count < _FEW_CLUSTERS:
-        doubt(
-            f"There are only {count} clusters. With fewer than about {_FEW_CLUSTERS}, clustered "
-            "intervals are often too narrow.",
-            InferenceWarning,
-        )
-    return count
+def no_errors(text: str, tau: float, terms: Iterable[str] = ()) -> None:
+    doubt(text, InferenceWarning, Status.NO_INTERVAL, tau, terms)
 
 
 @dataclass(frozen=True)
@@ -156,19 +158,30 @@ class Inference:
     method: Method
     n_clusters: int | None = field(default=None, kw_only=True)
     doubts: list[Doubt] = field(default_factory=list, kw_only=True)
+    # By tau, what `Method.review` has found so far. It is stored, so it holds plain values.
+    findings: dict[float, Any] = field(default_factory=dict, kw_only=True)
     has_covariance: ClassVar[bool] = False
 
     @property
     def df(self) -> int:
-        """Of the t distribution."""
+        """Of the t distribution, unless a method gives fewer."""
         model = self.model
         return self.n_clusters - 1 if self.n_clusters else model.nobs - model.coordinates.rank
+
+    def combination_df(self, loadings: Floats, at: int, less: int | None = None) -> Floats | int:
+        """An array where combinations differ in their degrees of freedom."""
+        return self.df
+
+    def df_denom(self, loadings: Floats, positions: Sequence[int], across: Floats) -> float:
+        """Of the F distribution, in a test of the restrictions `across`."""
+        stacked = len(positions) > 1 and self.n_clusters is None
+        return self.model.nobs * len(positions) - len(across) if stacked else self.df
 
     def require_covariance(self, what: str) -> None:
         if not self.has_covariance:
             raise UnavailableError(
                 f"{what} needs a covariance, and this fit (cov_type={self.method.cov_type!r}) has "
-                "none. Use fit.with_cov('hks') first."
+                "none. Use fit.with_cov('robust') first."
             )
 
     def covariance(
@@ -190,13 +203,19 @@ class Inference:
 
     def limits(self, loadings: Floats, at: int, alpha: float, less: int | None = None) -> Floats:
         """Combinations x (lower, upper)."""
-        half_widths = t_critical(alpha, self.df) * self.errors(loadings, at, less)
-        return around(self.estimates(loadings, at, less), half_widths)
+        critical = t_critical(alpha, self.combination_df(loadings, at, less))
+        return around(
+            self.estimates(loadings, at, less), critical * self.errors(loadings, at, less)
+        )
 
     def term_errors(self, positions: Sequence[int]) -> Floats:
         """Quantiles x terms."""
         loadings = self.model.term_loadings
         return np.array([self.errors(loadings, at) for at in positions])
+
+    def term_dfs(self, positions: Sequence[int]) -> Floats | int:
+        """Quantiles x terms, or one number for all."""
+        return self.df
 
     def term_statistics(self, positions: Sequence[int]) -> Floats:
         """Of the tests that each term is zero."""
@@ -213,7 +232,7 @@ class Inference:
         quantile of the largest standardised deviation."""
         self.require_covariance("A uniform band")
         errors = self.term_errors(positions)
-        critical = np.full(errors.shape[1], t_critical(alpha, self.df))
+        critical = np.broadcast_to(t_critical(alpha, self.term_dfs(positions)), errors.shape).max(0)
         for term, deviations in enumerate(self.deviations(positions)):
             known = errors[:, term] > 0
             if known.sum() > 1:
@@ -230,6 +249,8 @@ class Inference:
         raise UnavailableError("boot_params needs cov_type='bootstrap'.")
 
     def without_rows(self) -> Self:
+        with gathered(warn=False):
+            self.method.review(self, range(len(self.model.taus)))
         return replace(self, model=self.model.without_rows())
 
 

@@ -15,7 +15,7 @@ from formulaq._threads import thread_map
 from formulaq._types import Bools, Floats
 from formulaq.doubts import Status, doubt
 from formulaq.errors import ArgumentError, InferenceWarning
-from formulaq.quantile.inference.base import Inference, Method
+from formulaq.quantile.inference.base import Inference, Method, no_errors
 from formulaq.quantile.inference.wild import Scheme, wild_scheme
 from formulaq.quantile.model import Model
 from formulaq.quantile.options import DrawRecord
@@ -49,6 +49,10 @@ class Bootstrap(Method):
                 "'weighted'."
             )
 
+    @property
+    def least_rows_beyond(self) -> float:  # type: ignore[override]
+        return 10 if self.boot_method == "wild" else 3
+
     def assumption(self, n_clusters: int | None) -> str:
         limits = "percentile" if self.boot_interval == "quantile" else "t"
         rows = f", {self.clustered_by(n_clusters)}" if n_clusters else " (assume independent rows)"
@@ -58,6 +62,13 @@ class Bootstrap(Method):
         )
 
     def estimate(self, model: Model, problem: Problem) -> Inference:
+        solved, shape = model.solved(), model.params.shape
+        values, degenerate = np.full((self.n_boot, *shape), np.nan), np.zeros(shape, dtype=bool)
+        values[:, solved] = self._draws(model.at(solved), problem)
+        degenerate[solved] = self._degenerate(model.at(solved), problem, values[:, solved])
+        return Draws(model, self, values, degenerate)
+
+    def _draws(self, model: Model, problem: Problem) -> Floats:
         if self.boot_method == "wild":
             draw, refit = wild_scheme(model, problem, self.alpha)
         else:
@@ -78,8 +89,7 @@ class Bootstrap(Method):
                             listener(DrawRecord(tau, number + 1, pd.Series(own, model.columns)))
                 return values
 
-            values = np.concatenate(thread_map(run, batches, listener is None and n > 2000))
-        return Draws(model, self, values, self._degenerate(model, problem, values))
+            return np.concatenate(thread_map(run, batches, listener is None and n > 2000))
 
     def _weights_scheme(self, model: Model, problem: Problem) -> Scheme:
         block, clusters, count = whole(problem.rows), None, problem.rows.n
@@ -114,17 +124,17 @@ class Bootstrap(Method):
             degenerate[at] = kept & ~(_deviation(values[:, at]) > rounding)
             if degenerate[at].any():
                 text = (
-                    f"No standard errors for {listing(names[degenerate[at]])}: the draws all "
-                    "agree, as they do when the response is tied at this quantile."
+                    "No standard errors for {terms}: the draws all agree, as they do when the "
+                    "response is tied at this quantile. Use cov_type='robust'."
                 )
-                doubt(text, InferenceWarning, Status.NO_INTERVAL, solution.tau)
+                no_errors(text, solution.tau, names[degenerate[at]])
             widths = np.diff(_percentiles(values[:, at], self.alpha)).ravel()
             if (narrow := kept & ~degenerate[at] & (widths <= rounding)).any():
                 text = (
-                    f"Nearly all draws of {listing(names[narrow])} agree, because the response is "
-                    "tied at this quantile. Their errors and intervals say little."
+                    "Nearly all draws of {terms} agree, because the response is tied at this "
+                    "quantile. Their errors and intervals say little. Use cov_type='robust'."
                 )
-                doubt(text, InferenceWarning, tau=solution.tau)
+                doubt(text, InferenceWarning, Status.ERRORS_TOO_SMALL, solution.tau, names[narrow])
         if self.boot_interval == "quantile" and n_boot * self.alpha < 2:
             doubt(
                 f"{n_boot} draws are too few for {100 * (1 - self.alpha):g}% percentile intervals, "

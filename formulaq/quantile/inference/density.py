@@ -7,6 +7,7 @@ import numpy as np
 
 from formulaq._distributions import NORMAL
 from formulaq._types import Floats
+from formulaq.quantile.inference.leverage import centred
 from formulaq.quantile.solver import Solution
 from formulaq.rows import Block
 
@@ -21,6 +22,8 @@ class Density:
     spacing: Solution | None = None  # for "quotient": the fit at tau + h less that at tau - h
 
     def at(self, block: Block, r: Floats) -> Floats:
+        """The density of the weighted residual, from the unweighted one."""
+        r = block.weighted(r)
         if self.kind == "gaussian":
             with np.errstate(over="ignore"):
                 return np.exp(-0.5 * (r / self.width) ** 2) / (self.width * math.sqrt(2 * math.pi))
@@ -29,7 +32,7 @@ class Density:
         if self.spacing is None:
             return np.full(len(r), 1 / self.width)
         distance = self.spacing.fitted(block)
-        apart = (distance > self.solution.zero) & (block.weights > 0)
+        apart = (distance > self.solution.zero) & (block.weights > 1e-150)  # or f overflows
         return np.divide(self.width, block.weighted(distance), np.zeros(len(r)), where=apart)
 
 
@@ -48,7 +51,5 @@ def within_groups(block: Block, f: Floats) -> Floats:
     if block.groups is None:
         return block.X
     squares = block.weights**2
-    shares = np.where(np.bincount(block.groups, f * squares)[block.groups] > 0, f, 1.0) * squares
-    totals = np.maximum(np.bincount(block.groups, shares), 1e-300)
-    means = np.array([np.bincount(block.groups, column * shares) for column in block.X]) / totals
-    return block.X - means.take(block.groups, axis=1)
+    seen = np.bincount(block.groups, f * squares)[block.groups] > 0
+    return centred(block, np.where(seen, f, 1.0) * squares)

@@ -6,13 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from formulaq._checks import listing
 from formulaq._distributions import t_critical
 from formulaq._threads import own_threads
 from formulaq._types import Floats
 from formulaq.errors import ArgumentError
-from formulaq.quantile.inference.base import Inference, Method
-from formulaq.quantile.inference.sandwich import no_errors
+from formulaq.quantile.inference.base import Inference, Method, no_errors
 from formulaq.quantile.model import Model
 from formulaq.quantile.solver import Problem, Solution, direct, simplex
 from formulaq.rows import whole
@@ -21,6 +19,7 @@ from formulaq.rows import whole
 class RankScore(Method):
     cov_type = "rank"
     on_dask, shows = False, "intervals"
+    least_rows_beyond = 3
 
     def assumption(self, n_clusters: int | None) -> str:
         return "none; the intervals invert a rank test (assume iid errors)"
@@ -30,20 +29,24 @@ class RankScore(Method):
         if coordinates.origins:
             raise ArgumentError(
                 "cov_type='rank' is not supported with fixed effects after '|'. Write C(group), "
-                "or use cov_type='bootstrap'."
+                "or use cov_type='robust'."
             )
         critical = t_critical(self.alpha, model.nobs - coordinates.rank)
         limits, statistics = np.zeros((*model.params.shape, 2)), np.full(model.params.shape, np.nan)
-        for at, (solution, params) in enumerate(zip(model.solutions, model.params)):
+        limits[:, coordinates.kept] = -np.inf, np.inf
+        for at in model.solved():
+            solution, params = model.solutions[at], model.params[at]
             for term in np.flatnonzero(coordinates.kept):
                 test = _RankScoreTest(problem, solution, coordinates.to_user[term])
                 down, up = (test.limit(sign, critical) for sign in (-1, 1))
                 limits[at, term] = params[term] - down, params[term] + up
                 statistics[at, term] = test.statistic(-params[term])
             widths = limits[at, :, 1] - limits[at, :, 0]
-            if names := listing(np.array(model.columns)[~np.isfinite(widths)]):
-                why = "too few rows lie beyond this quantile"
-                no_errors(f"The interval for {names} is unbounded: {why}.", solution.tau)
+            if not np.isfinite(widths).all():
+                text = (
+                    "The interval for {terms} is unbounded: too few rows lie beyond this quantile."
+                )
+                no_errors(text, solution.tau, np.array(model.columns)[~np.isfinite(widths)])
             if (widths[coordinates.kept] == 0).any():
                 text = "An interval has no width, because the response is tied at this quantile."
                 no_errors(text, solution.tau)

@@ -25,8 +25,10 @@ class WaldTest:
         What was tested, in words.
     statistic, pvalue : float
         The F statistic, and the chance of a larger one under the hypothesis.
-    df_num, df_denom : int
-        The number of restrictions, and the denominator's degrees of freedom.
+    df_num : int
+        The number of restrictions.
+    df_denom : float
+        The denominator's degrees of freedom.
     cov_type : str
         The covariance that the test rests on.
     """
@@ -35,14 +37,14 @@ class WaldTest:
     statistic: float
     pvalue: float
     df_num: int
-    df_denom: int
+    df_denom: float
     cov_type: str
 
     def __repr__(self) -> str:
         p = "< 1e-300" if self.pvalue < 1e-300 else f"= {self.pvalue:.4g}"
         return (
             f"Wald test ({self.cov_type} covariance) that {self.hypothesis}\n"
-            f"F({self.df_num}, {self.df_denom}) = {self.statistic:.5g}, p {p}"
+            f"F({self.df_num}, {round(self.df_denom, 1)}) = {self.statistic:.5g}, p {p}"
         )
 
     def _repr_html_(self) -> str:
@@ -75,9 +77,7 @@ def wald(
         )
     df_num = len(across)
     statistic = float(((excess / scale) @ axes) ** 2 @ (1 / spectrum)) / df_num
-    df_denom = inference.df
-    if len(positions) > 1 and inference.n_clusters is None:
-        df_denom = model.nobs * len(positions) - df_num
+    df_denom = inference.df_denom(loadings, positions, across)
     pvalue = f_pvalue(statistic, df_num, df_denom)
     return WaldTest(hypothesis, statistic, pvalue, df_num, df_denom, inference.method.cov_type)
 
@@ -119,12 +119,13 @@ def slopes(model: Model, terms: str | Sequence[str] | None) -> list[str]:
     spec, kept = model.design.spec, model.coordinates.kept[model.terms]
     estimated = [name for name, own in zip(spec.terms, kept) if own]
     if terms is None:
-        if spec.dummies_span_constant:
+        constant = [spec.terms[at] for at in model.constant_terms()]
+        if len(constant) > 1:
             raise ArgumentError(
-                "Without an intercept the dummies stand in for one, and must differ across "
-                "quantiles. Keep the intercept, or name the slopes in terms=."
+                f"Without an intercept, {listing(constant)} stand in for one, and must differ "
+                "across quantiles. Keep the intercept, or name the slopes in terms=."
             )
-        names = estimated[spec.has_intercept :]
+        names = [name for name in estimated if name not in constant]
     else:
         names = list(dict.fromkeys([terms] if isinstance(terms, str) else terms))
     if unknown := [name for name in names if name not in estimated]:

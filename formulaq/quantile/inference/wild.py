@@ -46,7 +46,7 @@ class WildResponses:
     def __init__(self, block: Block, solution: Solution, alpha: float) -> None:
         self.tau = tau = solution.tau
         self.fitted = solution.fitted(block)
-        r = np.where(solution.residuals(block)[1], 0.0, block.y - self.fitted)
+        r = solution.residuals(block)
         h = min(hall_sheather(tau, len(block), alpha), 0.9 * min(tau, 1 - tau))
         low, high = np.quantile(r[block.weights > 0], [tau - h, tau + h])
         self.blur = (high - low) / 2

@@ -1,6 +1,7 @@
 """Linear quantile regression, from a formula or from arrays."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, overload
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from formulaq import _checks
+from formulaq._distributions import NORMAL
 from formulaq._threads import own_threads
 from formulaq._types import Column, Floats, Ints, Seed
 from formulaq.doubts import Status, doubt, gathered
@@ -94,8 +96,9 @@ def quantreg(
     missing : {"drop", "raise"}
         What to do with incomplete rows.
     cov_type : str, optional
-        ``"iid"`` (the default), ``"kernel"``, ``"hks"``, ``"bootstrap"``, ``"cluster"`` (the
-        default when `cluster` is given), ``"hac"``, ``"rank"`` or ``"none"``.
+        ``"robust"`` suits nearly all data. The others are ``"iid"`` (the default), ``"cluster"``
+        (the default when `cluster` is given), ``"kernel"``, ``"hks"``, ``"bootstrap"``,
+        ``"hac"``, ``"rank"`` and ``"none"``.
     cluster : str, Series or array, optional
         Labels of the groups whose rows may be related, given like `weights`.
     maxlags : int, optional
@@ -357,10 +360,21 @@ def _review(problem: Problem, spec: DesignSpec, solutions: list[Solution]) -> No
                 "shown give the lowest fitted values."
             )
             doubt(text, None, status, tau)
-        length = problem.rows.n / origins.n_groups if origins else np.inf
-        if length * min(tau, 1 - tau) < _ROWS_BEYOND_IN_A_GROUP:
-            text = (
-                f"Groups are short ({length:.3g} rows on average), so their effects are noisy. "
-                "That biases the slopes, and more groups do not cure it."
-            )
-            doubt(text, InferenceWarning, tau=tau)
+        if origins:
+            _review_groups(origins.n_groups, problem.rows.n / origins.n_groups, tau)
+
+
+def _review_groups(count: int, length: float, tau: float) -> None:
+    """Noise in the effects biases the slopes by some multiple of 1 / length, which the errors
+    leave out. In simulation that is up to `bias` errors, and at 0.8 intervals cover 88%."""
+    bias = (0.1 + 0.2 * abs(NORMAL.inv_cdf(tau))) * math.sqrt(count / length)
+    if round(length * min(tau, 1 - tau), 9) < _ROWS_BEYOND_IN_A_GROUP or bias > 0.8:
+        doubt(
+            f"Groups are short ({length:.3g} rows on average, in {count:,} groups), so their "
+            "effects are noisy. Where the spread depends on the terms that biases the slopes, and "
+            "more groups only narrow the intervals about the bias. Use longer groups, or a tau "
+            "nearer 0.5.",
+            InferenceWarning,
+            Status.SHORT_GROUPS,
+            tau,
+        )

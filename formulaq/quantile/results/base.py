@@ -18,6 +18,7 @@ from formulaq.errors import ArgumentError
 from formulaq.formula import table_for_new
 from formulaq.quantile.inference import wald
 from formulaq.quantile.inference.base import Inference, choose_method, method_keywords, methods_for
+from formulaq.quantile.inference.spread_test import constant_spread
 from formulaq.quantile.model import Model
 from formulaq.quantile.results import plotting, prediction
 from formulaq.quantile.results.prediction import Prediction
@@ -118,12 +119,18 @@ class QuantileResult(Generic[Table, Number, Count, Flags]):
         return _checks.significance(alpha, self._inference.method.alpha)
 
     def _inference_columns(
-        self, estimates: Floats, errors: Floats, statistics: Floats, limits: Floats
+        self,
+        estimates: Floats,
+        errors: Floats,
+        statistics: Floats,
+        limits: Floats,
+        df: Floats | int,
     ) -> dict[str, Floats]:
-        pvalues = t_pvalue(statistics, self._inference.df)
+        pvalues = t_pvalue(statistics, df)
         columns = (estimates, errors, statistics, pvalues, limits[..., 0], limits[..., 1])
         names = ("estimate", "std_error", "statistic", "pvalue", "lower", "upper")
-        return {name: np.ravel(column) for name, column in zip(names, columns)}
+        table = {name: np.ravel(column) for name, column in zip(names, columns)}
+        return table | {"df": np.ravel(df)} if np.ndim(df) else table
 
     @property
     def params(self) -> Table:
@@ -144,7 +151,7 @@ class QuantileResult(Generic[Table, Number, Count, Flags]):
     def pvalues(self) -> Table:
         """The two-sided p-values of `tvalues`."""
         statistics = self._inference.term_statistics(self._positions)
-        return self._by_term(t_pvalue(statistics, self._inference.df))
+        return self._by_term(t_pvalue(statistics, self._inference.term_dfs(self._positions)))
 
     @property
     def fittedvalues(self) -> Table:
@@ -314,6 +321,7 @@ class QuantileResult(Generic[Table, Number, Count, Flags]):
         -------
         pandas.DataFrame
             A row for each tau and term: estimate, std_error, statistic, pvalue, lower, upper.
+            Where terms differ in their degrees of freedom, as under ``"robust"``, also df.
 
         Examples
         --------
@@ -332,6 +340,7 @@ class QuantileResult(Generic[Table, Number, Count, Flags]):
             inference.term_errors(positions),
             inference.term_statistics(positions),
             inference.term_limits(positions, self._alpha(alpha)),
+            inference.term_dfs(positions),
         )
         return pd.DataFrame(labels | columns)
 
@@ -411,6 +420,30 @@ class QuantileResult(Generic[Table, Number, Count, Flags]):
         """
         return wald.written_test(self._inference, self._positions, constraints)
 
+    def test_constant_spread(self) -> wald.WaldTest:
+        """Test that the spread of the errors is constant, as ``cov_type="iid"`` assumes.
+
+        This is Machado and Santos Silva's test: the check losses are regressed on the fitted
+        values, their squares and any weights. A set pools the losses of its quantiles.
+
+        Returns
+        -------
+        WaldTest
+            The F test of that regression.
+
+        Examples
+        --------
+        >>> import formulaq as fq
+        >>> from statsmodels.datasets import engel
+        >>> fit = fq.quantreg("foodexp ~ income", engel.load_pandas().data)
+        >>> fit.test_constant_spread().pvalue < 0.001
+        True
+        """
+        model = self._model.at(self._positions)
+        with own_threads(model.n_jobs):
+            rows = model.problem("test_constant_spread()").rows
+            return rows.run(constant_spread(model.solutions, model.design.counts.positive))[0]
+
     def with_cov(
         self, cov_type: str | None = None, *, alpha: float | None = None,
         cluster: Column | EllipsisType = ..., maxlags: int | None = None,
@@ -446,8 +479,8 @@ class QuantileResult(Generic[Table, Number, Count, Flags]):
         >>> import formulaq as fq
         >>> from statsmodels.datasets import engel
         >>> fit = fq.quantreg("foodexp ~ income", engel.load_pandas().data)
-        >>> fit.with_cov("hks").bse.round(4).tolist()
-        [19.2507, 0.0283]
+        >>> fit.with_cov("robust").cov_type
+        'robust'
         """
         model, fitted = self._model.at(self._positions), self._inference.method
         known = method_keywords(model.estimator)

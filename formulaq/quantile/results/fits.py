@@ -238,7 +238,8 @@ class QuantileFitSet(QuantileResult[pd.DataFrame, pd.Series, pd.Series, pd.Serie
         estimates = inference.estimates(loadings, at, less)
         errors = inference.errors(loadings, at, less)
         limits = inference.limits(loadings, at, self._alpha(alpha), less)
-        columns = self._inference_columns(estimates, errors, ratio(estimates, errors), limits)
+        df = inference.combination_df(loadings, at, less)
+        columns = self._inference_columns(estimates, errors, ratio(estimates, errors), limits, df)
         return pd.DataFrame(columns, self._terms.rename("term"))
 
     def to_list(self) -> list[TableView]:

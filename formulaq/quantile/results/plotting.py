@@ -11,7 +11,7 @@ from formulaq._threads import own_threads
 from formulaq._types import Floats
 from formulaq.errors import ArgumentError
 from formulaq.formula import frames, in_memory
-from formulaq.quantile.inference.density import within_groups
+from formulaq.quantile.inference.leverage import centred
 from formulaq.quantile.model import Model
 from formulaq.report import quantile_plots
 from formulaq.rows import Block, MemoryRows, scan, whole
@@ -46,10 +46,9 @@ def _least_squares(model: Model) -> Floats:
     with own_threads(model.n_jobs):
         problem = model.problem("plot()")
         rows, T = problem.rows, problem.scales.whitener
-        if model.coordinates.origins:  # within groups, under the weights w and not w²
+        if model.coordinates.origins:
             block = whole(rows)
-            centred = within_groups(block, 1 / np.maximum(block.weights, 1e-300))
-            rows = MemoryRows(Block(centred, block.y, block.w))
+            rows = MemoryRows(Block(centred(block, block.weights), block.y, block.w))
         gram, moments = rows.run(scan(_normal_equations))
     return model.coordinates.user_coef(T @ np.linalg.solve(T.T @ gram @ T, moments @ T))
 

@@ -20,7 +20,7 @@ from formulaq.quantile.solver import band, direct
 from formulaq.quantile.solver.band import RowSet, Split, Subsample
 from formulaq.quantile.solver.problem import Problem, Solution
 from formulaq.quantile.solver.simplex import Vertex, solve_program
-from formulaq.rows import MemoryRows, Task, cholesky_whitener, scan, weighted_gram
+from formulaq.rows import Block, MemoryRows, Task, cholesky_whitener, scan, weighted_gram
 from formulaq.rows.products import gram
 
 _ROUNDS = 12
@@ -49,7 +49,7 @@ def narrow_band(n: int, k: int) -> int:
 
 def solve(problem: Problem, tau: float, start: Floats | None = None) -> Task[Solution]:
     if problem.subsample is None:
-        return (yield from _all_rows(problem, tau, start))
+        return direct.solve_directly((yield from all_rows(problem)), problem, tau, start)
     n, k = problem.rows.n, len(problem.linear_term)
     in_memory, size = isinstance(problem.rows, MemoryRows), narrow_band(n, k)
     if start is None or not in_memory:  # a wider band is cheaper than another pass
@@ -66,17 +66,15 @@ def solve(problem: Problem, tau: float, start: Floats | None = None) -> Task[Sol
         coef = search.best
         yield from search.split_at(coef)
     if in_memory or n * k <= _NUMBERS_FETCHED:
-        return (yield from _all_rows(problem, tau, search.best))
+        return direct.solve_directly((yield from all_rows(problem)), problem, tau, search.best)
     objective = yield from scan(direct.check_loss, search.best, tau)
     return problem.solution(tau, search.best, objective, search.steps, Status.NOT_CONVERGED)
 
 
-def _all_rows(problem: Problem, tau: float, start: Floats | None) -> Task[Solution]:
+def all_rows(problem: Problem) -> Task[Block]:
     if isinstance(problem.rows, MemoryRows):
-        block = problem.rows.whole
-    else:
-        block = (yield from scan(band.all_rows, problem.scales.whitener, merge=band.join)).block()
-    return direct.solve_directly(block, problem, tau, start)
+        return problem.rows.whole
+    return (yield from scan(band.all_rows, problem.scales.whitener, merge=band.join)).block()
 
 
 def _subsample_optimum(problem: Problem, subsample: Subsample, tau: float) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from formulaq._types import Bools, Floats, Ints
+from formulaq._types import Floats, Ints
 from formulaq.doubts import Status
 from formulaq.quantile.options import DEFAULT_OPTIONS, SolverOptions
 from formulaq.quantile.solver.band import Subsample
@@ -56,12 +56,11 @@ class Solution:
             fitted += np.nan_to_num(self.effects)[block.groups]
         return fitted
 
-    def residuals(self, block: Block) -> tuple[Floats, Bools]:
-        """The weighted residuals, and which rows lie on the plane. Theirs are exactly 0."""
+    def residuals(self, block: Block) -> Floats:
+        """Unweighted, and exactly 0 for a row on the plane."""
         r = block.y - self.fitted(block)
-        on_plane = np.abs(r) <= self.zero + 1e-14 * np.abs(block.y)
-        r[on_plane] = 0.0
-        return block.weighted(r), on_plane if block.w is None else on_plane & (block.w > 0)
+        r[np.abs(r) <= self.zero + 1e-14 * np.abs(block.y)] = 0.0
+        return r
 
 
 @dataclass

@@ -117,7 +117,7 @@ class _SharedBand:
 
     def _inflation(self, solution: Solution, clusters: Ints) -> float:
         """The variance of the clusters' scores over that of the rows'."""
-        below = solution.residuals(self.block)[0] < 0
+        below = solution.residuals(self.block) < 0
         whitened = self.problem.scales.whitener.T @ self.block.X
         scores = whitened * self.block.weighted(self.tau - below)
         between = sum(np.sum(np.bincount(clusters, row) ** 2) for row in scores)
