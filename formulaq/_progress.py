@@ -9,9 +9,11 @@ _SECONDS_BEFORE_SHOWING = 2.0
 
 
 def is_shown(progress: bool | None) -> bool:
+    if sys.stderr is None or getattr(sys.stderr, "closed", False):
+        return False
     if progress is not None:
         return progress
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 from formulaq._checks import integer
+from formulaq._machine import cores
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -18,16 +19,10 @@ _DEFAULT_MOST = 8
 _allowed: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def thread_count(n_jobs: int | None) -> int:
     if n_jobs is None:
-        return _allowed.get() or min(_cores(), _DEFAULT_MOST)
-    return _cores() if n_jobs == -1 else integer("n_jobs (or -1 for all cores)", n_jobs, 1)
+        return _allowed.get() or min(cores(), _DEFAULT_MOST)
+    return cores() if n_jobs == -1 else integer("n_jobs (or -1 for all cores)", n_jobs, 1)
 
 
 @cache
@@ -35,7 +30,17 @@ def _blas() -> Any:
     """NumPy's BLAS. SciPy may load its own later, so fits keep clear of scipy.linalg."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _set_blas_threads(counts: list[tuple[Any, int]]) -> None:
+    if counts:
+        # Whoever sets a count keeps threadpoolctl from obeying other threads, until a `with`
+        # block of theirs ends. This one restores nothing, since it starts after the change.
+        for library, count in counts:
+            library.set_num_threads(count)
+        with _blas().limit():
+            pass
 
 
 class _SerialBlas:
@@ -49,9 +54,9 @@ class _SerialBlas:
     def __enter__(self) -> None:
         with self._lock:
             if self._users == 0:
-                self._saved = [(library, library.get_num_threads()) for library in _blas()]
-                for library, _ in self._saved:
-                    library.set_num_threads(1)
+                counts = ((own, own.get_num_threads()) for own in _blas().lib_controllers)
+                self._saved = [(library, count) for library, count in counts if count != 1]
+                _set_blas_threads([(library, 1) for library, _ in self._saved])
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
@@ -61,8 +66,7 @@ class _SerialBlas:
                 self._restore()
 
     def _restore(self) -> None:
-        for library, count in self._saved:
-            library.set_num_threads(count)
+        _set_blas_threads(self._saved)
         self._saved = []
 
     def after_fork(self) -> None:

@@ -82,11 +82,11 @@ def within(module, *packages):
 SHARED = "_checks _distributions _jit _progress _threads _types doubts errors"
 MAY_IMPORT = {
     "rows": "",
-    "formula": "rows",
+    "formula": "rows _machine",
     "formula.syntax": "formula.limits",
     "formula.data": "",
-    "formula.functions": "formula.data",
-    "formula.variables": "formula.data formula.functions formula.syntax",
+    "formula.functions": "formula.data formula.limits",
+    "formula.variables": "formula.data formula.functions formula.limits formula.syntax",
     "report": "storage.plain",
     "quantile.solver": "rows quantile.options",
     "quantile.inference": "rows formula quantile.solver quantile.model quantile.options",

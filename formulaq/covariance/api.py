@@ -135,7 +135,9 @@ def _estimate(
             f"A robust covariance of {_checks.counted(len(names), 'column')} needs at least "
             f"{needed} rows by this method, and the data have {n:g}. (Weights count rows.)"
         )
-    data = screen(design.rows(), names, counts.weight, method.needs_full_rank)
+    data = screen(
+        design.rows(), names, counts.weight, method.needs_full_rank, design.spec.rounded_terms
+    )
     try:
         estimate = method.estimate(data, divisor, correction == "normal", options)
     except Collapsed:

@@ -69,7 +69,7 @@ class RobustCovariance:
 
         if new is None:
             return self._model.design.require_rows(name).table(column, pd.Index([name]))[name]
-        return table_for_new(self._model.design.spec, new, column, pd.Index([name]))[name]
+        return table_for_new(self._model.design, new, column, pd.Index([name]))[name]
 
     def _errors(self) -> StandardErrors:
         if (errors := self._model.errors()) is None:

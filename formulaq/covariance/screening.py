@@ -23,7 +23,9 @@ class Observations:
     scales: Floats
 
 
-def screen(rows: Rows, names: list[str], weight: float, needs_full_rank: bool) -> Observations:
+def screen(
+    rows: Rows, names: list[str], weight: float, needs_full_rank: bool, rounded: list[int]
+) -> Observations:
     m = len(names)
     step = rows.n // max(5000, 50 * m, min(rows.n // 50, 2_000_000 // m)) | 1
     sample = rows.run(scan(_every, step, merge=_joined_blocks))
@@ -46,7 +48,7 @@ def screen(rows: Rows, names: list[str], weight: float, needs_full_rank: bool) -
         )
     directions = _directions(sample, medians, scales)
     if needs_full_rank and rank.cholesky_whitener(directions @ directions.T, 1e4) is None:
-        _refuse_collinear(rows, names, medians, scales)
+        _refuse_collinear(rows, names, medians, scales, rounded)
     return Observations(rows, names, weight, sample, medians, scales)
 
 
@@ -79,10 +81,13 @@ def _triangle(block: Block, medians: Floats, scales: Floats) -> Floats:
     return rank.triangle(_directions(block, medians, scales))
 
 
-def _refuse_collinear(rows: Rows, names: list[str], medians: Floats, scales: Floats) -> None:
+def _refuse_collinear(
+    rows: Rows, names: list[str], medians: Floats, scales: Floats, rounded: list[int]
+) -> None:
     R = rows.run(scan(_triangle, medians, scales, merge=rank.merge_triangles))
     lengths = np.linalg.norm(R, axis=0)
-    found = rank.reduce_rank(R, lengths + lengths[0] * np.append(0, np.abs(medians) / scales))
+    sizes = lengths + lengths[0] * np.append(0, np.abs(medians) / scales)
+    found = rank.reduce_rank(R, rank.with_rounding(sizes, [1 + at for at in rounded]))
     for dependency in found.dependencies.T:
         shares = np.abs(dependency[1:]) * lengths[1:]
         involved = np.array(names)[shares > 1e-6 * shares.max()]

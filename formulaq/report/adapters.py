@@ -1,9 +1,12 @@
 """What other packages' table builders ask of a fit."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import pandas as pd
+
+_SUMMARY_COL_LAMBDA = ("statsmodels.iolib.summary2", "<lambda>")
 
 
 def _row(member: str, pattern: str) -> Callable[[Any], str]:
@@ -15,6 +18,15 @@ SUMMARY_COL_ROWS = {
     "Pseudo R-squared": _row("prsquared", ".4f"),
     "Quantile": _row("tau", "g"),
 }
+
+
+def with_effects_for_summary_col(params: pd.Series, effects: list[str]) -> pd.Series:
+    """summary_col(fixed_effects=["k"]) offers no hook: a lambda of its own looks for "C(k)" among
+    the labels of `params`. That lambda alone is shown such a label for each absorbed effect."""
+    reader = sys._getframe(2)
+    if (reader.f_globals.get("__name__"), reader.f_code.co_name) != _SUMMARY_COL_LAMBDA:
+        return params
+    return params.reindex([*params.index, *(f"C({name})" for name in effects)])
 
 
 class TableView:

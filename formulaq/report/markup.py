@@ -63,6 +63,8 @@ _LATEX = {
     **{c: "\\" + c for c in "&%$#_{}"},
     **{chr(0x3B1 + at): rf"$\{name}$" for at, name in enumerate(_GREEK.split()) if name != "o"},
     **{c: rf"$\{unicodedata.name(c).split()[-1].title()}$" for c in "ΓΔΘΞΠΣΦΨΩ"},
+    **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΥΧο", "ABEZHIKMNOPTYXo")),
+    "Λ": r"$\Lambda$",
     **{c: f"${c}$" for c in "<>|"},
     "\\": r"\textbackslash{}",
     "~": r"$\sim$",
@@ -79,6 +81,7 @@ _LATEX = {
     "—": "---",
     "’": "'",
 }
+_ACCENTS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
 
 
 def latex_text(text: str) -> str:
@@ -88,8 +91,8 @@ def latex_text(text: str) -> str:
         if c in _LATEX or c.isascii():
             return _LATEX.get(c, c)
         base, *accents = list(unicodedata.normalize("NFD", c))
-        known = set(accents) <= set("\u0300\u0301\u0302\u0303\u0307\u0308\u030a\u030b\u030c\u0327")
-        if c in "ßæÆøØœŒłŁı£§°µ×" or (base.isascii() and known and ord(c) < 0x180):
+        known = set(accents) <= set(_ACCENTS)
+        if c in "ßæÆøØœŒłŁıșȘțȚ£§°µ×" or (base.isascii() and known and ord(c) < 0x180):
             return c
         return f"<U+{ord(c):04X}>".replace("<", "$<$").replace(">", "$>$")
 

@@ -131,7 +131,9 @@ class Summary:
         """
         return markup.as_csv(*self._content)
 
-    __str__ = __repr__ = as_text
+    def __repr__(self) -> str:
+        return text.printable(self.as_text())
+
     _repr_html_ = as_html
 
 

@@ -1,5 +1,6 @@
 """Tables as plain text, 80 columns wide."""
 
+import sys
 import textwrap
 import unicodedata
 
@@ -94,3 +95,14 @@ def _lines(table: Table) -> list[str]:
     lines = [*([table.title] if table.title else []), *written([table.header]), rule]
     lines += [*written(table.rows), rule]
     return [*lines, *written(table.footer)]
+
+
+def printable(text: str) -> str:
+    """With a stand-in for each character that the console's encoding lacks, such as 2 for ²."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+
+    def character(c: str) -> str:
+        options = (c, unicodedata.normalize("NFKD", c)[0], "?")
+        return next(option for option in options if option.encode(encoding, "ignore"))
+
+    return "".join(c if c.isascii() else character(c) for c in text)

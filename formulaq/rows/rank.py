@@ -1,5 +1,6 @@
 """Finds the columns that earlier columns determine, by a test that does not depend on units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from formulaq._types import Bools, Floats
 
 RANK_TOLERANCE = 1e-13
+SINGLE_ROUNDING = 2.0**-23
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,15 @@ def reduce_rank(R: Floats, sizes: Floats, tolerance: float = RANK_TOLERANCE) -> 
             combination[:j][parts[:j] <= 1e-9 * parts.sum()] = 0.0
             dependencies.append(combination)
     return ColumnBasis(kept, combinations[:rank].T.copy(), np.array(dependencies).reshape(-1, p).T)
+
+
+def with_rounding(
+    sizes: Floats, rounded: Sequence[int], tolerance: float = RANK_TOLERANCE
+) -> Floats:
+    """The `sizes` under which `reduce_rank` allows the `rounded` columns float32's rounding."""
+    enlarged = sizes.copy()
+    enlarged[list(rounded)] *= max(SINGLE_ROUNDING / tolerance, 1.0)
+    return enlarged
 
 
 def cholesky_whitener(gram: Floats, limit: float) -> Floats | None:

@@ -44,7 +44,7 @@ class StreamedRows:
         function = partial(_run_passes, self.load, self.steps, passes)
         merge = partial(_merge_results, [sum, *(one.merge for one in passes)])
         checksum, *results = self.reduce(function, merge)
-        self.checksums.add(checksum)
+        self.checksums.add(checksum % 2**64)
         if len(self.checksums) > 1:
             raise DataError(
                 "The Dask frame gave other rows, or another order, when it was read again, as it "
@@ -68,11 +68,17 @@ def sparse_rows(X: Any, y: Floats, w: Floats | None) -> StreamedRows:
 
 
 def _checksum(block: Block) -> int:
-    """Of the response in its order, since the solver knows a row by its position; or else of
-    the first column in any order."""
+    """Of a regression's rows in their order, since the solver knows a row by its position; of a
+    covariance's in any order."""
+    hashes = np.zeros(len(block), dtype=np.uint64)
+    for column in (*block.X, block.y, block.w, block.cluster):
+        if column is not None:
+            hashes ^= column.view(np.uint64)
+            hashes *= np.uint64(0x9E3779B97F4A7C15)
+            hashes ^= hashes >> np.uint64(32)
     if block.y is None:
-        return int(block.X[0].view(np.uint64).sum())
-    return int(block.y.view(np.uint64) @ np.arange(1, 2 * len(block), 2, dtype=np.uint64))
+        return int(hashes.sum())
+    return int(hashes @ np.arange(1, 2 * len(block), 2, dtype=np.uint64))
 
 
 def _run_passes(

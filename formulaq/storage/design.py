@@ -11,7 +11,9 @@ from formulaq.formula.design.spec import Effect, FormulaSpec
 from formulaq.formula.variables.captured import Reference, storable
 from formulaq.storage.plain import State, pick
 
-_COLUMNS = "text response_name terms has_intercept required nonlocal_terms by_position"
+_COLUMNS = (
+    "text response_name terms has_intercept required nonlocal_terms rounded_terms by_position"
+)
 MATRIX = "X response offset sides groups complete"
 
 

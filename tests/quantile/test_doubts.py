@@ -47,7 +47,7 @@ def test_one_iid_fit_says_that_the_spread_varies_and_gives_the_robust_error(enge
     fit.remove_data()
     for one in (fit, loaded):
         assert [expected in note for note in one.notes] == [True]
-    assert fq.quantreg("y ~ x + z + g", frame).notes == []
+    assert fq.quantreg("y ~ x + z", frame).notes == []
 
 
 @pytest.mark.parametrize(

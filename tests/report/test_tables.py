@@ -160,3 +160,17 @@ def test_stars_follow_their_legend(engel, p, stars):
     shift = fit.params["Intercept"] - stats.t.isf(p / 2, 233) * fit.bse["Intercept"]
     fits = fq.quantreg("food ~ income", engel.assign(food=engel.food - shift), [0.5])
     assert fits.summary().tables[1].data[1][1].count("*") == stars
+
+
+def test_latex_has_greek_capitals_and_macrons(frame):
+    data = frame.rename(columns={"x": "Λ", "z": "Māori"})
+    latex = fq.quantreg("y ~ Λ + Māori", data).summary().as_latex()
+    assert r"$\Lambda$" in latex
+    assert "Māori" in latex
+
+
+def test_summary_col_shows_absorbed_effects(frame):
+    fits = [fq.quantreg(formula, frame) for formula in ("y ~ x | g", "y ~ x + C(g)", "y ~ x")]
+    table = summary_col(fits, fixed_effects=["g"], fe_absent="No").tables[0]
+    assert table.loc["g FE"].tolist() == ["Yes", "Yes", "No"]
+    assert fits[0].params.index.tolist() == ["x"]

@@ -28,11 +28,8 @@ def as_frame(data: Any) -> pd.DataFrame:
         frame = data.to_frame()
     elif isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
         frame = _from_columns(data)
-    elif hasattr(data, "to_pandas"):
-        try:
-            frame = data.to_pandas()
-        except ImportError:  # Polars converts through pyarrow, which it does not require
-            frame = pd.DataFrame(data.to_dict(as_series=False))
+    elif (converted := _foreign(data)) is not None:
+        frame = converted
     else:
         raise ArgumentTypeError(
             "data must be a pandas, Polars or Dask DataFrame, an Arrow table or a dict of "
@@ -44,6 +41,18 @@ def as_frame(data: Any) -> pd.DataFrame:
             "data.columns = ['_'.join(map(str, name)) for name in data.columns]."
         )
     return frame
+
+
+def _foreign(data: Any) -> pd.DataFrame | None:
+    from formulaq.formula.data import foreign  # narwhals takes time to import
+
+    frame = foreign.to_pandas(data)
+    return None if frame is None else pd.DataFrame(frame)
+
+
+def as_column(values: Any) -> pd.Series:
+    """Of anything flat."""
+    return as_frame(values).iloc[:, 0] if hasattr(values, "to_pandas") else pd.Series(values)
 
 
 def _from_columns(data: Any) -> pd.DataFrame:
@@ -59,6 +68,9 @@ def _from_columns(data: Any) -> pd.DataFrame:
 
 def array_frame(values: Any, what: str) -> pd.DataFrame:
     """A frame as it is, or an array with its columns named x1, x2, ..."""
+    if hasattr(values, "to_pandas") and not hasattr(values, "schema") and np.ndim(values) == 1:
+        values = as_column(values)
+        values = values.rename(values.name or None)
     if isinstance(values, pd.Series) and values.name is None:
         return values.to_frame("x1")
     if not isinstance(values, np.ndarray | list | tuple) or np.asarray(values[:0]).dtype.names:
@@ -160,6 +172,21 @@ def plain(column: pd.Series) -> pd.Series:
             return column.astype(np.int64)
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), index=column.index)
     return column
+
+
+def is_single(column: pd.Series) -> bool:
+    """Whether it holds float32 numbers, as Stata's files do."""
+    dtype: Any = column.dtype
+    dtype = dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype
+    return bool(getattr(dtype, "numpy_dtype", dtype) == np.float32)
+
+
+def is_rounded(column: pd.Series) -> bool:
+    """Whether float32 has cost its numbers digits: some fill it to the last bits."""
+    if column.dtype == np.float64 or not is_single(column):
+        return False
+    values = column.to_numpy(dtype=np.float32, na_value=np.nan)
+    return bool(np.any(values[~np.isnan(values)].view(np.uint32) & 0b11))
 
 
 def _held(column: pd.Series) -> str:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,22 @@ def refuse_misread(name: str, levels: Sequence[Any], codes: Ints, as_term: bool 
     )
 
 
+def refuse_partly_labelled(name: str, column: pd.Series) -> None:
+    """read_stata makes categories of a numeric column as soon as one value has a label."""
+    if not isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.categories.dtype != object:
+        return
+    levels = column.dtype.categories.tolist()
+    labels = [level for level in levels if isinstance(level, str)]
+    if labels and sum(isinstance(level, Real) for level in levels) >= 0.8 * len(levels):
+        raise DataError(
+            f"The column {name!r} holds numbers as text: only some values have labels, such as "
+            f"{labels[0]!r}. Read the file with read_stata(..., convert_categoricals=False). If "
+            f"the values are categories, write C({name})."
+        )
+
+
 def refuse_misread_column(name: str, column: pd.Series) -> None:
+    refuse_partly_labelled(name, column)
     if is_text(column):
         codes, levels = pd.factorize(column)
         refuse_misread(name, levels.tolist(), codes, as_term=False)

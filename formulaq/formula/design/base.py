@@ -9,7 +9,8 @@ import pandas as pd
 
 from formulaq._checks import counted
 from formulaq._types import Floats, Ints
-from formulaq.errors import DataError, FormulaError, UnavailableError
+from formulaq.doubts import doubt, gathered
+from formulaq.errors import DataError, DataWarning, FormulaError, UnavailableError
 from formulaq.formula.data import frames
 from formulaq.formula.design.matrix import ModelMatrix
 from formulaq.formula.design.model_frame import RowCounts, side_value
@@ -17,6 +18,7 @@ from formulaq.formula.design.spec import DesignSpec
 from formulaq.rows import MemoryRows, Rows
 
 PerRow = Callable[[ModelMatrix], Floats]  # gives rows x columns
+_ROWS_CHECKED = 50
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,9 @@ class Design:
 
     def without_rows(self) -> "Design":
         return Design(self.spec, self.counts, self.weighted)
+
+    def check_callers_code(self) -> None:
+        """Warn if the formula no longer gives what it gave on the rows of the fit."""
 
     def rows(self, drop_zero_weights: bool = True) -> Rows:
         raise NotImplementedError
@@ -64,6 +69,30 @@ class MemoryDesign(Design):
     def index(self) -> pd.Index:
         complete = self.matrix.complete
         return self.frame.index.copy() if complete is None else self.frame.index[complete]
+
+    def check_callers_code(self) -> None:
+        spec, matrix = self.spec, self.matrix
+        if not spec.runs_callers_code or spec.nonlocal_terms:
+            return
+        if not all(name in frames.Columns(self.frame) for name in spec.required):
+            return
+        some = np.linspace(0, matrix.X.shape[1] - 1, _ROWS_CHECKED).astype(int)
+        rows = some if matrix.complete is None else np.flatnonzero(matrix.complete)[some]
+        with gathered(warn=False):
+            again = spec.build(spec.read(self.frame.iloc[rows], {}, response=False))
+        pairs = [(again.X, matrix.X)] + [(again.offset, matrix.offset)] * (
+            matrix.offset is not None
+        )
+        if again.complete is not None or not all(
+            np.allclose(np.asarray(now), np.asarray(then)[..., some], 1e-9, 1e-13)
+            for now, then in pairs
+        ):
+            doubt(
+                "The formula no longer gives the values that it gave in the fit: a function or "
+                "object that it uses has changed, or reads other rows. These results do not follow "
+                "from the fit. Make the term a column, and fit again.",
+                DataWarning,
+            )
 
     def rows(self, drop_zero_weights: bool = True) -> MemoryRows:
         return MemoryRows(self.matrix.block(drop_zero_weights))

@@ -81,8 +81,10 @@ def contrast(name: str, levels: Sequence[Any], chosen: Any, full: bool) -> tuple
     """A factor's matrix, columns x levels, and the names of its columns."""
     try:
         coded = code_contrast_matrix(full, list(levels), chosen, default=patsy.Treatment)
-    except (patsy.PatsyError, ValueError, TypeError) as error:
+    except (patsy.PatsyError, ValueError, TypeError, IndexError) as error:
         reason = getattr(error, "message", error)
+        if callable(chosen) and not isinstance(chosen, type):
+            reason = "its contrast must be one such as Sum, contr.sum or Treatment('b')"
         raise FormulaError(f"Cannot code {name}, with levels {levels[:8]}: {reason}.") from None
     if len(coded.matrix) != len(levels):
         raise FormulaError(

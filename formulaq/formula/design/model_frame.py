@@ -11,7 +11,7 @@ from formulaq._checks import counted, listing
 from formulaq._types import Bools, Floats
 from formulaq.doubts import doubt
 from formulaq.errors import ArgumentError, DataError, DataWarning, FormulaError
-from formulaq.formula.data.frames import Columns
+from formulaq.formula.data.frames import Columns, as_column
 from formulaq.formula.syntax.expression import Expression
 from formulaq.formula.syntax.parse import Formula
 from formulaq.formula.variables import locality, values
@@ -82,6 +82,7 @@ class ModelFrame:
     offset: Floats | None = None
     sides: dict[str, Value] = field(default_factory=dict)
     complete: Bools | None = None  # None when all rows are
+    opaque: locality.Evaluated = field(default_factory=dict)  # what went through Python code
     nonlocal_variables: list[str] = field(default_factory=list)
 
     def on_complete_rows(self, column: Floats) -> Floats:
@@ -114,12 +115,11 @@ def read(
 ) -> ModelFrame:
     named: list[tuple[str, Value]] = []
     frame = ModelFrame(RowCounts(len(scope.index)), {})
-    opaque: locality.Evaluated = {}
 
     def take(expression: Expression, numeric: bool = False, as_labels: bool = False) -> Value:
         value = values.value_of(expression, scope, as_labels)
-        if scope.learning and expression.label in scope.opaque:
-            opaque[expression] = value, as_labels
+        if expression.label in scope.opaque and (scope.learning or not scope.partitioned):
+            frame.opaque[expression] = value, as_labels
         value = values.numeric_value(expression.label, value) if numeric else value
         named.append((expression.label, value))
         if expression.bare_name is None and (count := _undefined(expression, value, scope)):
@@ -142,7 +142,7 @@ def read(
         for term in formula.effects
     ]
     frame.find_complete_rows(named, sides, scope.columns)
-    frame.nonlocal_variables = locality.nonlocal_variables(scope, opaque) if opaque else []
+    frame.nonlocal_variables = locality.nonlocal_variables(scope, frame.opaque)
     return frame
 
 
@@ -191,4 +191,4 @@ def aligned(argument: str, given: Any, columns: Columns) -> pd.Series:
             f"{argument} must be one column name, a Series, or an array with a value for each of "
             f"the {len(index):,} rows; it has shape {np.shape(given)}."
         )
-    return pd.Series(given)
+    return as_column(given)

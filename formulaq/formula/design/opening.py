@@ -1,6 +1,7 @@
 """From a user's data to a design: through a formula, or from plain arrays."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from formulaq.formula.design.model_frame import aligned, read
 from formulaq.formula.design.spec import DesignSpec
 from formulaq.formula.syntax.parse import Formula, parse, uses_dot
 from formulaq.formula.variables.scope import Scope
+from formulaq.formula.variables.values import Numbers
 
 
 def open_design(
@@ -79,6 +81,8 @@ def array_design(y: Any, X: Any, intercept: bool, missing: str, **sides: object)
     if isinstance(y, pd.Series) and not isinstance(X, pd.DataFrame | pd.Series):
         data = data.set_axis(y.index)
     columns = frames.Columns(data)
+    if intercept and "Intercept" in columns:
+        raise FormulaError("X has a column named Intercept already. Pass intercept=False.")
     name = y.name if isinstance(y, pd.Series) and isinstance(y.name, str) else "y"
     name = name.replace("`", "'") or "y"
     while name in columns:
@@ -96,13 +100,19 @@ def array_design(y: Any, X: Any, intercept: bool, missing: str, **sides: object)
     sides = _checked(missing, sides)
     frame = spec.read(data, sides, response=True)
     frame.counts.check(missing)
+    rounded = [
+        j + intercept for j, v in frame.variables.items() if isinstance(v, Numbers) and v.rounded
+    ]
+    spec = replace(spec, rounded_terms=rounded)
     planning.refuse_oversize([(1, term) for term in spec.terms], *[frame.counts.complete] * 2)
     planning.check_terms(spec.terms, columns.names)
     return MemoryDesign(spec, frame.counts, "weights" in sides, spec.build(frame), data)
 
 
-def table_for_new(spec: DesignSpec, new: Any, function: PerRow, columns: pd.Index) -> pd.DataFrame:
+def table_for_new(design: Design, new: Any, function: PerRow, columns: pd.Index) -> pd.DataFrame:
     """`function` of new rows: a row for each of them, NaN where it is incomplete."""
+    spec = design.spec
+    design.check_callers_code()
 
     def table(frame: pd.DataFrame) -> pd.DataFrame:
         matrix = spec.matrix_for(frame)

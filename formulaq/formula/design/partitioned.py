@@ -19,9 +19,10 @@ from formulaq.formula.design.spec import FormulaSpec
 from formulaq.formula.syntax.expression import Expression
 from formulaq.formula.syntax.parse import Formula
 from formulaq.formula.variables import values
-from formulaq.formula.variables.evaluate import Unlearned
+from formulaq.formula.variables.learning import Unlearned
+from formulaq.formula.variables.locality import Witness
 from formulaq.formula.variables.scope import Memory, Scope
-from formulaq.formula.variables.values import Labels, Numbers, Value
+from formulaq.formula.variables.values import Numbers, Value
 from formulaq.rows.partitioned import PartitionedRows, reduce_partitions
 
 
@@ -150,6 +151,8 @@ def open_partitioned(
                 scope.memory[key] = transform.combine(summaries)
             except ValueError as error:
                 raise FormulaError(f"Cannot evaluate {key[0]}: {error}") from None
+    if seen.witnesses:  # a variable may be steady within each partition, and differ between them
+        refuse_nonlocal(Witness.joined(seen.witnesses).contradicted(scope))
     scope.captured, scope.data_used = seen.captured, dict.fromkeys(seen.required)
     spec = planning.plan(formula, scope, seen.outline, missing, seen.largest)
     counts, cluster = seen.outline.counts, sides.get("cluster")
@@ -170,6 +173,7 @@ class _Findings:
     captured: dict[str, Any] = field(default_factory=dict)
     required: tuple[str, ...] = ()
     largest: int = 0
+    witnesses: list[Witness] = field(default_factory=list)
 
 
 def _look(
@@ -194,12 +198,14 @@ def _look(
             raise FormulaError(f"With a Dask frame, {name!r} must be one of its columns.")
     refuse_nonlocal(frame.nonlocal_variables)
     outline = ModelFrame(frame.counts, {i: _outline(v, frame) for i, v in frame.variables.items()})
-    return _Findings({}, outline, scope.captured, tuple(scope.data_used), len(data))
+    rows = np.arange(len(data)) if frame.complete is None else np.flatnonzero(frame.complete)
+    witnesses = [Witness.of(scope, frame.opaque, rows[:2])] if frame.opaque and len(rows) else []
+    return _Findings({}, outline, scope.captured, tuple(scope.data_used), len(data), witnesses)
 
 
 def _outline(value: Value, frame: ModelFrame) -> Value:
     if isinstance(value, Numbers):
-        return Numbers([np.empty(0)] * len(value.columns))
+        return Numbers([np.empty(0)] * len(value.columns), rounded=value.rounded)
     return replace(value, codes=np.flatnonzero(np.bincount(frame.on_complete_rows(value.codes))))
 
 
@@ -221,6 +227,7 @@ def _merge_findings(parts: list[_Findings | None]) -> _Findings | None:
             merged.pending.setdefault(key, (transform, []))[1].extend(summaries)
         merged.outline.counts.add(part.outline.counts)
         merged.largest = max(merged.largest, part.largest)
+        merged.witnesses += part.witnesses
     # A partition with no complete row may not even show a column's type.
     variables = merged.outline.variables
     for part in [part for part in found if part.outline.counts.complete] or found[:1]:
@@ -233,8 +240,8 @@ def _united(first: Value, second: Value) -> Value:
     """Where partitions made their own categories, no order holds and the levels get sorted."""
     if type(first) is not type(second):
         raise DataError("A column holds numbers in some partitions and text in others.")
-    if not (isinstance(first, Labels) and isinstance(second, Labels)):
-        return first
+    if isinstance(first, Numbers) or isinstance(second, Numbers):
+        return first if isinstance(first, Numbers) and first.rounded else second
     shorter, longer = sorted((first, second), key=lambda labels: len(labels.levels))
     levels = list(dict.fromkeys(longer.levels + shorter.levels))
     ordered = first.ordered and second.ordered and len(levels) == len(longer.levels)

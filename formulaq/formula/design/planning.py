@@ -1,5 +1,6 @@
 """From the levels and widths that the rows showed, decides the columns of the design."""
 
+import math
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
@@ -14,6 +15,7 @@ from formulaq.formula.data import text
 from formulaq.formula.design import coding
 from formulaq.formula.design.model_frame import ModelFrame
 from formulaq.formula.design.spec import Effect, FormulaSpec
+from formulaq.formula.functions.factors import positions_in
 from formulaq.formula.syntax.parse import Formula
 from formulaq.formula.variables.scope import Scope
 from formulaq.formula.variables.values import Labels, Numbers, sorted_levels
@@ -78,6 +80,7 @@ def plan(
         required=tuple(scope.data_used),
         effects=effects,
         nonlocal_terms=[name for name in frame.nonlocal_variables if name != response_name],
+        rounded_terms=_rounded_terms(formula, frame, subterms),
         by_position=not regression and bool(formula.dot_columns),
         dot_columns=formula.dot_columns,
         numeric_only=not regression,
@@ -118,25 +121,42 @@ def _ordered_levels(name: str, factor: Labels, used: list[Any]) -> list[Any]:
     reference = factor.reference
     if reference is None:
         return levels
-    # R's levels are text, so ref="4" finds the number 4.
-    matches = [v for v in levels if v == reference or reference == _as_in_r(v)]
-    if not matches:
+    (first,) = positions_in([reference], levels)
+    is_number = isinstance(reference, int | float) and not isinstance(reference, bool)
+    if is_number and reference in range(1, len(levels) + 1) and first != reference - 1:
+        in_r = int(reference) - 1
+        if first >= 0:
+            doubt(
+                f"{name} takes the level {reference} for its reference, where R would take the "
+                f"level in that place, {levels[in_r]!r}. Write the level in quotes to choose it.",
+                DataWarning,
+            )
+        first = first if first >= 0 else in_r
+    if first < 0:
         raise FormulaError(
             f"{name}: {reference!r} is not a level. The levels are {listing(map(repr, levels))}."
         )
-    return [matches[0], *(level for level in levels if level is not matches[0])]
+    return [levels[first], *levels[:first], *levels[first + 1 :]]
 
 
-def _as_in_r(level: object) -> str:
-    if isinstance(level, bool):
-        return str(level).upper()
-    return f"{level:.15g}" if isinstance(level, float) else str(level)
+def _rounded_terms(
+    formula: Formula, frame: ModelFrame, subterms: list[coding.Subterm]
+) -> list[int]:
+    """Those that are a float32 column, in all rows or in a factor's. A column that other terms
+    are computed from is left out: they share its rounding, which then hides no relation."""
+    uses = Counter(name for variable in formula.used for name in variable.mentions())
+    found: list[bool] = []
+    for subterm in subterms:
+        numeric = {i: v for i in subterm.variables if isinstance(v := frame.variables[i], Numbers)}
+        alone = [v.rounded and uses[formula.variables[i].label] == 1 for i, v in numeric.items()]
+        found += [alone == [True]] * math.prod(subterm.widths)
+    return [at for at, is_rounded in enumerate(found) if is_rounded]
 
 
 def refuse_oversize(widths: list[tuple[int, str]], rows_at_once: int, n_rows: int) -> None:
     columns = sum(width for width, _ in widths)
     size = 8 * columns * rows_at_once
-    too_large = size > 2**28 and size > limits.design_bytes()
+    too_large = limits.is_too_large(columns * rows_at_once)
     if not (too_large or columns > limits.COLUMNS or columns > max(n_rows, 500)):
         return
     width, name = max(widths)

@@ -16,7 +16,7 @@ from formulaq.formula.design import coding
 from formulaq.formula.design.matrix import ModelMatrix
 from formulaq.formula.design.model_frame import ModelFrame, RowCounts, Sides, read
 from formulaq.formula.syntax.parse import Formula, parse
-from formulaq.formula.variables import values
+from formulaq.formula.variables import captured, values
 from formulaq.formula.variables.scope import Memory, Scope
 from formulaq.formula.variables.values import Labels, Numbers, Value
 
@@ -40,6 +40,7 @@ class DesignSpec:
     required: tuple[str, ...]  # the columns that were read
     effects: list[Effect] = field(default_factory=list)
     nonlocal_terms: list[str] = field(default_factory=list)
+    rounded_terms: list[int] = field(default_factory=list)  # those that were stored as float32
     by_position: bool = True  # whether an array may stand for the terms of new rows
 
     @property
@@ -50,6 +51,10 @@ class DesignSpec:
     def dummies(self) -> list[str]:
         smaller = [effect for effect in self.effects if effect is not self.absorbed]
         return [f"{effect.name}[T.{level}]" for effect in smaller for level in effect.levels[1:]]
+
+    @property
+    def runs_callers_code(self) -> bool:
+        return False
 
     def regressors(self) -> dict[str, bool]:
         """The columns that the right side reads, and whether each is read as a factor."""
@@ -76,12 +81,11 @@ class DesignSpec:
     def matrix_for(self, new: pd.DataFrame) -> ModelMatrix:
         """The design for new rows, which need no response."""
         for name in self.nonlocal_terms:
-            doubt(
-                f"{name} depends on other rows, and was computed afresh from the new ones. If it "
-                "should keep the meaning that it had in the fit, make it a column first.",
-                DataWarning,
-            )
+            _doubt_nonlocal(name)
         frame = self.read(new, {}, response=False)
+        for name in frame.nonlocal_variables:  # some show it only among other rows than the fit's
+            if name not in self.nonlocal_terms:
+                _doubt_nonlocal(name)
         frame.counts.refuse_infinite()
         return self.build(frame)
 
@@ -89,7 +93,7 @@ class DesignSpec:
         columns = frames.Columns(data)
         regressors = self.terms[self.has_intercept :]
         named = {
-            name: values.numeric_value(name, values.column_value(name, frames.plain(columns[name])))
+            name: values.numeric_value(name, values.column_value(name, columns[name]))
             for name in [self.response_name] * response + regressors
         }
         frame = ModelFrame(RowCounts(len(data)), dict(enumerate(named[n] for n in regressors)))
@@ -120,6 +124,11 @@ class FormulaSpec(DesignSpec):
     @property
     def formula(self) -> Formula:
         return parse(self.text, self.dot_columns)
+
+    @property
+    def runs_callers_code(self) -> bool:
+        own = (value for name, value in self.namespace.items() if name not in ("np", "pd"))
+        return not all(map(captured.is_plain, own))
 
     def regressors(self) -> dict[str, bool]:
         formula = self.formula
@@ -163,6 +172,14 @@ class FormulaSpec(DesignSpec):
                 for level in range(1, len(effect.levels)):
                     next(dummies)[:] = effect_codes == level
         return ModelMatrix.of(frame, X, groups)
+
+
+def _doubt_nonlocal(name: str) -> None:
+    doubt(
+        f"{name} depends on other rows, and was computed afresh from the new ones. If it should "
+        "keep the meaning that it had in the fit, make it a column first.",
+        DataWarning,
+    )
 
 
 def _codes(name: str, value: Value, levels: list[Any], frame: ModelFrame) -> Ints:

@@ -4,6 +4,7 @@ Each learns in two steps, `summarize` on a part of the rows and `combine` on the
 so that one code serves a frame and the partitions of a Dask frame.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,9 @@ class Transform:
     """Built from the call's arguments other than the column."""
 
     needs_all_rows = False
+
+    def width(self, x: Floats) -> int:
+        return math.prod(x.shape[1:])
 
     def summarize(self, x: Floats) -> Any:
         raise NotImplementedError
@@ -79,10 +83,15 @@ class Poly(Transform):
 
     def __init__(self, degree: int = 1, *, raw: bool = False) -> None:
         if np.ndim(degree) or degree != int(degree) or not 1 <= degree <= 50:
-            raise ValueError("poly() takes one column and a whole degree from 1 to 50")
+            raise ValueError("poly() takes columns and a whole degree from 1 to 50")
         self.degree, self.raw = int(degree), raw
 
+    def width(self, x: Floats) -> int:
+        return math.comb(super().width(x) + self.degree, self.degree) - 1
+
     def summarize(self, x: Floats) -> Any:
+        if x.ndim > 1:
+            return [self.summarize(column) for column in x.T]
         # A Gauss quadrature rule has the moments that the recurrence needs, in a few points.
         points, counts = np.unique(x, return_counts=True)
         if len(points) <= self.degree + 1 or self.raw:
@@ -93,6 +102,8 @@ class Poly(Transform):
         return nodes + middle, len(x) * vectors[0] ** 2
 
     def combine(self, summaries: list[Any]) -> State:
+        if isinstance(summaries[0], list):
+            return {"each": [self.combine(list(own)) for own in zip(*summaries)]}
         if self.raw:
             return {}
         points, masses = (np.concatenate(part) for part in zip(*summaries))
@@ -103,6 +114,8 @@ class Poly(Transform):
         return {"middle": middle, "means": means, "norms": norms}
 
     def apply(self, state: State, x: Floats) -> Floats:
+        if x.ndim > 1:
+            return self._products([self.apply(*own) for own in zip(state["each"], x.T)])
         if self.raw:
             return x[:, None] ** np.arange(1, self.degree + 1)
         x, means, norms = x - state["middle"], state["means"], state["norms"]
@@ -110,6 +123,18 @@ class Poly(Transform):
         for j in range(self.degree):
             columns.append(((x - means[j]) * columns[-1] - norms[j] * columns[-2]) / norms[j + 1])
         return np.array(columns[2:]).T
+
+    def _products(self, bases: list[Floats]) -> Floats:
+        """Up to the degree in all, in R's order: the first variable's power varies fastest."""
+        products = [(0, np.ones(len(bases[0])))]
+        for basis in bases:
+            products += [
+                (degree + power, column * basis[:, power - 1])
+                for power in range(1, self.degree + 1)
+                for degree, column in products
+                if degree + power <= self.degree
+            ]
+        return np.column_stack([column for _, column in products[1:]])
 
 
 def _recurrence(points: Floats, masses: Floats, steps: int) -> tuple[Floats, Floats]:
@@ -150,6 +175,16 @@ class BSpline(Transform):
     def columns_without_knots(self) -> int:
         return self.degree + self.intercept
 
+    def width(self, x: Floats) -> int:
+        if x.ndim > 1:
+            raise ValueError("a spline takes one column")
+        inner = self.n_inner if self.knots is None else len(self.knots)
+        return inner + self.columns_without_knots()
+
+    def breaks_basis(self, inner: Floats, low: float, high: float) -> bool:
+        """A knot on the upper bound makes the whole basis zero there."""
+        return bool(np.any(inner == high))
+
     def summarize(self, x: Floats) -> Any:
         return x if self.needs_all_rows else np.array([x.min(), x.max()])
 
@@ -161,8 +196,12 @@ class BSpline(Transform):
         if inner is None:
             shares = np.linspace(0, 1, self.n_inner + 2)[1:-1]
             inner = np.quantile(x[(x >= low) & (x <= high)], shares) if self.n_inner else shares
+            if self.breaks_basis(inner, low, high) and (within := (x > low) & (x < high)).any():
+                inner = np.quantile(x[within], shares)
         if not low < high or np.any(inner < low) or np.any(inner > high):
             raise ValueError(f"the knots must lie within the bounds, {low:g} and {high:g}")
+        if self.breaks_basis(inner, low, high):
+            raise ValueError(f"a knot lies on a bound. Knots go between {low:g} and {high:g}")
         ends = np.ones(self.degree + 1)
         return {"knots": np.concatenate([low * ends, inner, high * ends])}
 
@@ -197,6 +236,9 @@ class NaturalSpline(BSpline):
 
     def columns_without_knots(self) -> int:
         return 1 + self.intercept
+
+    def breaks_basis(self, inner: Floats, low: float, high: float) -> bool:
+        return bool(np.isin(inner, (low, high)).any())
 
     def apply(self, state: State, x: Floats) -> Floats:
         basis, ends = self._basis(state), state["knots"][[0, -1]]

@@ -1,5 +1,6 @@
 """Linear constraints written as text, such as "x1 = x2, x3 = 0"."""
 
+import re
 from collections.abc import Sequence
 
 import patsy
@@ -15,8 +16,12 @@ def linear_constraints(text: object, names: Sequence[str], advice: str) -> tuple
     if not (isinstance(parts, list | tuple) and parts and all(isinstance(p, str) for p in parts)):
         raise ArgumentTypeError("A hypothesis is text such as 'x1 = x2', or a list of such texts.")
     written = [part.replace("`", "") if "`" not in "".join(names) else part for part in parts]
+    known = patsy.DesignInfo(list(names))
     try:
-        constraint = patsy.DesignInfo(list(names)).linear_constraint(written)
+        try:
+            constraint = known.linear_constraint(written)
+        except patsy.PatsyError:
+            constraint = known.linear_constraint([_respelt(part, names) for part in written])
     except (patsy.PatsyError, ValueError) as error:
         reason = getattr(error, "message", error)
         raise ArgumentError(
@@ -24,3 +29,20 @@ def linear_constraints(text: object, names: Sequence[str], advice: str) -> tuple
             f"{listing(names, 12)}.{advice}"
         ) from None
     return constraint.coefs, constraint.constants[:, 0]
+
+
+def _respelt(text: str, names: Sequence[str]) -> str:
+    """With each term spelt as its label is, whatever spaces, quotes and power sign it had."""
+
+    def bare(name: str) -> str:
+        return re.sub(r"\s", "", _one_spelling(name))
+
+    labels = {bare(name): name for name in names}
+    spaced = (r"\s*".join(map(re.escape, name)) for name in sorted(labels, key=len, reverse=True))
+    pattern = rf"(?<![\w.])(?:{'|'.join(spaced)})(?![\w.])"
+    return re.sub(pattern, lambda found: labels[bare(found[0])], _one_spelling(text))
+
+
+def _one_spelling(text: str) -> str:
+    text = re.sub(r"\[\s*(0?\.\d+)\s*\]", lambda tau: f"[{float(tau[1]):.7g}]", text)
+    return text.replace("**", "^").replace('"', "'")

@@ -3,6 +3,7 @@
 import ast
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from keyword import iskeyword
 
 from formulaq.errors import FormulaError
 from formulaq.formula.syntax.tokens import CLOSERS, Group, Item, Token, flatten, is_operator, label
@@ -12,6 +13,14 @@ _OPERATORS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "n
 _WORDS = {"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"}
 # These bind more tightly than * in R, and Python has no such level, so they become calls.
 _TIGHT_OPERATORS = ((":",), ("%in%", "%%", "%/%"))
+_ONLY_IN_R = {
+    "if(": "ifelse(test, yes, no) for R's if",
+    "function(": "a Python function with def, and call it by name",
+    "% * %": "@ for R's %*%",
+}
+_NUMBERED = (ast.Call, ast.Name, ast.Attribute, ast.Subscript)
+_ONE_NAME = ast.parse("_0", mode="eval").body
+Span = tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -23,8 +32,11 @@ class Expression:
     names: tuple[str, ...]
     quoted: frozenset[str] = field(compare=False)
     tree: ast.expr = field(compare=False, repr=False)
-    # The position of each call in the text: the key of whatever that call learns from the data.
-    call_numbers: dict[tuple[int, int | None], int] = field(compare=False, repr=False)
+    numbers: dict[Span, int] = field(compare=False, repr=False)
+
+    def number(self, node: ast.expr | None) -> int | None:
+        """The key of whatever this part learns from the data. Stored results rely on it."""
+        return self.numbers.get(_span(node)) if isinstance(node, _NUMBERED) else None
 
     def name_of(self, node: ast.Name) -> str:
         return self.names[int(node.id[1:])]
@@ -37,16 +49,17 @@ class Expression:
         tree = self.tree
         if not (isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name)):
             return False
-        return self.name_of(tree.func) == function
+        return self.name_of(tree.func).rpartition(":")[2] == function
 
-    def mentions(self) -> set[str]:
+    def mentions(self, part: ast.expr | None = None) -> set[str]:
         """Every name that might be a column, those inside Q() included."""
-        texts = (node.value for node in ast.walk(self.tree) if isinstance(node, ast.Constant))
+        nodes = list(ast.walk(part or self.tree))
+        texts = (node.value for node in nodes if isinstance(node, ast.Constant))
         quoted = {text for text in texts if isinstance(text, str)} if "Q" in self.names else set()
-        called = {id(node.func) for node in ast.walk(self.tree) if isinstance(node, ast.Call)}
+        called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
         bare = {
             self.name_of(node)
-            for node in ast.walk(self.tree)
+            for node in nodes
             if isinstance(node, ast.Name) and id(node) not in called
         }
         return bare | quoted
@@ -54,7 +67,19 @@ class Expression:
 
 def column_expression(name: str) -> Expression:
     """A column taken as it is. Its name is never parsed."""
-    return Expression(name, "_0", (name,), frozenset([name]), ast.Name("_0"), {})
+    return Expression(name, "_0", (name,), frozenset([name]), _ONE_NAME, {})
+
+
+def _span(node: ast.expr) -> Span:
+    return node.col_offset, node.end_col_offset or 0
+
+
+def _numbers(tree: ast.expr) -> dict[Span, int]:
+    """Calls count from 0 in the order of the text. Other parts have the numbers below 0."""
+    parts = [node for node in ast.walk(tree) if isinstance(node, _NUMBERED)]
+    calls = sorted(_span(part) for part in parts if isinstance(part, ast.Call))
+    others = sorted(_span(part) for part in parts if not isinstance(part, ast.Call))
+    return {span: at for at, span in enumerate([*others, *calls], start=-len(others))}
 
 
 def translate(items: Sequence[Item]) -> Expression:
@@ -64,17 +89,19 @@ def translate(items: Sequence[Item]) -> Expression:
         source = _source(items, "", names)
         tree = ast.parse(source, mode="eval").body
     except (SyntaxError, ValueError):
+        for spelling, advice in _ONLY_IN_R.items():
+            if spelling in text:
+                raise FormulaError(
+                    f"Cannot read '{text}' in the formula. Write {advice}."
+                ) from None
         raise FormulaError(
             f"Cannot read '{text}' in the formula. Is an operator missing? A name with spaces or "
             "symbols goes in backticks, as in `food exp`."
         ) from None
     except (RecursionError, MemoryError):
         raise FormulaError(f"The term '{text[:60]}...' is too long to read.") from None
-    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    spans = sorted((call.col_offset, call.end_col_offset) for call in calls)
     quoted = frozenset(token.text[1:-1] for token in flatten(items) if token.kind == "quoted")
-    numbers = {span: number for number, span in enumerate(spans)}
-    return Expression(text, source, tuple(names), quoted, tree, numbers)
+    return Expression(text, source, tuple(names), quoted, tree, _numbers(tree))
 
 
 def _source(items: Sequence[Item], bracket: str, names: dict[str, int]) -> str:
@@ -90,7 +117,7 @@ def _source(items: Sequence[Item], bracket: str, names: dict[str, int]) -> str:
         elif position and is_operator(items[position - 1], "$"):
             words[-1] = f"[{item.text.strip('`')!r}]"
         elif item.kind == "name" and following is not None and is_operator(following, "="):
-            words.append(item.text.replace(".", "_"))
+            words.append(item.text.replace(".", "_") + "_" * iskeyword(item.text))
         elif item.kind == "quoted" or (item.kind == "name" and item.text not in _WORDS):
             name = item.text[1:-1] if item.kind == "quoted" else item.text
             words.append(f"_{names.setdefault(name, len(names))}")

@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 from patsy import ModelDesc, PatsyError
 
@@ -94,7 +95,18 @@ def _parts(items: Sequence[Item]) -> dict[str, list[Item]]:
         raise FormulaError("The formula has more than one '~'.")
     if len(barred) > 1:
         raise FormulaError("The formula has more than one '|'. Write y ~ x | firm + year.")
-    return {**parts, "effects": barred[0]} if barred else parts
+    return {**parts, "effects": _crossings(barred[0])} if barred else parts
+
+
+def _crossings(effects: list[Item]) -> list[Item]:
+    """fixest writes a^b for an effect of each combination."""
+    written = list(effects)
+    for at, (item, following) in enumerate(pairwise(effects)):
+        if is_operator(item, "^") and not (
+            isinstance(following, Token) and following.kind == "number"
+        ):
+            written[at] = Token("operator", ":")
+    return written
 
 
 @dataclass

@@ -2,12 +2,13 @@
 
 import copy
 import importlib
+import inspect
 import pickle
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass
-from types import ModuleType
+from types import FrameType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,26 @@ import pandas as pd
 
 from formulaq.errors import StorageError
 
+_CONTAINERS = (list, dict, set, np.ndarray, pd.Series, pd.DataFrame)
+
 
 def caller_namespace() -> Mapping[str, Any]:
     """The variables seen by whoever called the public function that calls this."""
-    frame = sys._getframe(2)
-    return ChainMap(frame.f_locals, frame.f_globals)
+    frames = [sys._getframe(2)]
+    while (enclosing := _enclosing(frames[-1])) is not None:
+        frames.append(enclosing)
+    return ChainMap(*(frame.f_locals for frame in frames), frames[0].f_globals)
+
+
+def _enclosing(frame: FrameType) -> FrameType | None:
+    """The running code in which a comprehension, lambda or inner function was written. Python
+    hands on none of its variables that only a formula names."""
+    code, outer = frame.f_code, frame.f_back
+    if not (code.co_flags & inspect.CO_NESTED or code.co_name.endswith(("comp>", "expr>"))):
+        return None
+    while outer is not None and not any(own is code for own in outer.f_code.co_consts):
+        outer = outer.f_back
+    return outer
 
 
 def is_data(value: object, n_rows: int) -> bool:
@@ -29,10 +45,27 @@ def is_data(value: object, n_rows: int) -> bool:
     return getattr(value, "ndim", 1) > 0 and len(value) == n_rows
 
 
+def is_held_value(owner: object, attribute: str) -> bool:
+    """Whether an object or module holds under this name something to keep in place of itself."""
+    if isinstance(owner, _CONTAINERS) or not hasattr(owner, attribute):
+        return False
+    value = getattr(owner, attribute)
+    if isinstance(owner, ModuleType):
+        return is_plain(value)
+    return not (callable(value) or isinstance(value, ModuleType))
+
+
+def is_plain(value: object) -> bool:
+    return isinstance(value, (*_CONTAINERS, tuple)) or pd.api.types.is_scalar(value)
+
+
 def frozen(value: Any) -> Any:
     """A copy of a container, so that later edits do not change predictions."""
-    containers = (list, dict, set, np.ndarray, pd.Series, pd.DataFrame)
-    return copy.copy(value) if isinstance(value, containers) else value
+    if type(value) in (list, tuple):
+        return type(value)(map(frozen, value))
+    if type(value) is dict:
+        return {key: frozen(item) for key, item in value.items()}
+    return copy.copy(value) if isinstance(value, _CONTAINERS) else value
 
 
 @dataclass(frozen=True)

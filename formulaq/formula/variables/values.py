@@ -14,10 +14,12 @@ from formulaq._types import Bools, Floats, Ints
 from formulaq.doubts import doubt
 from formulaq.errors import DataError, DataWarning, FormulaError
 from formulaq.formula.data import frames, text
-from formulaq.formula.functions.catalogue import Category
+from formulaq.formula.functions.factors import Category, positions_in
 from formulaq.formula.syntax.expression import Expression
 from formulaq.formula.variables.evaluate import evaluate
 from formulaq.formula.variables.scope import Scope
+
+_MAKE_TEXT = ("as.character", "format", "paste", "paste0", "substr")
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Numbers:
     columns: list[Floats]
     missing: Bools | None = None
     infinite: Bools | None = None
+    rounded: bool = False  # to float32
 
     @property
     def vector(self) -> Floats:
@@ -56,10 +59,9 @@ class Labels:
         counts = np.bincount(codes, minlength=len(self.levels))
         return [level for level, count in zip(self.levels, counts) if count]
 
-    def recoded(self, levels: Sequence[Any]) -> Ints:
+    def recoded(self, levels: Sequence[Any], as_in_r: bool = False) -> Ints:
         """Positions in `levels`: -1 where missing, -2 for a level that is not among them."""
-        positions = {level: position for position, level in enumerate(levels)}
-        table = [positions.get(level, -2) for level in self.levels]
+        table = positions_in(self.levels, list(levels), as_in_r)
         if table == list(range(len(table))):
             return self.codes
         return np.array([*table, -1], dtype=np.intp)[self.codes]
@@ -90,17 +92,22 @@ def value_of(expression: Expression, scope: Scope, as_labels: bool = False) -> V
     if np.ndim(result) == 2 and len(result) == len(scope.index):
         table = pd.DataFrame(result)
         return _numbers([as_numbers(name, column) for _, column in table.items()])
-    column = frames.plain(_column(expression, result, scope))
-    if bare is None and column.dtype.kind == "i" and np.any(np.abs(column.to_numpy()) > 2**61):
+    column = _column(expression, result, scope)
+    if bare is None and column.dtype == np.int64 and np.any(np.abs(column.to_numpy()) > 2**61):
         doubt(f"{name} may have overflowed. Convert its columns to float first.", DataWarning)
-    return column_value(name, column, scope.learning)
+    meant_as_text = bare is None and any(map(expression.is_call_to, _MAKE_TEXT))
+    return column_value(name, column, scope.learning and not meant_as_text)
 
 
-def column_value(name: str, column: pd.Series, check_text: bool = True) -> Value:
-    """Of a plain column. `check_text` refuses numbers and dates that were read as text."""
+def column_value(name: str, stored: pd.Series, check_text: bool = True) -> Value:
+    """`check_text` refuses numbers and dates that were read as text."""
+    column = frames.plain(stored)
     if column.dtype.kind in "if":
-        return _numbers([column.to_numpy().astype(float, copy=False)])
+        numbers = _numbers([column.to_numpy().astype(float, copy=False)])
+        return replace(numbers, rounded=True) if frames.is_rounded(stored) else numbers
     _refuse_unusable(name, column)
+    if check_text:
+        text.refuse_partly_labelled(name, column)
     labels = labels_of(name, column)
     if text.is_text(column) and not labels.ordered:
         if check_text:
@@ -198,7 +205,7 @@ def _declared(name: str, category: Category) -> Labels:
     labels = labels_of(name, category.values)
     if category.levels is not None:
         levels = list(category.levels)
-        codes = labels.recoded(levels)
+        codes = labels.recoded(levels, as_in_r=not category.strict)
         outside = codes == -2
         if category.strict and outside.any():
             strays = listing(repr(labels.levels[i]) for i in np.unique(labels.codes[outside]))

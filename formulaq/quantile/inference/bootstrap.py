@@ -15,6 +15,7 @@ from formulaq._threads import thread_map
 from formulaq._types import Bools, Floats
 from formulaq.doubts import Status, doubt
 from formulaq.errors import ArgumentError, InferenceWarning
+from formulaq.formula import limits
 from formulaq.quantile.inference.base import Inference, Method, no_errors
 from formulaq.quantile.inference.wild import Scheme, wild_scheme
 from formulaq.quantile.model import Model
@@ -42,7 +43,10 @@ class Bootstrap(Method):
         object.__setattr__(self, "seed", _checks.integer("seed", seed, 0))
         _checks.choice("boot_interval", self.boot_interval, ("quantile", "t"))
         _checks.choice("boot_method", self.boot_method, ("xy", "weighted", "wild"))
-        _checks.integer("n_boot", self.n_boot, 2)
+        if _checks.integer("n_boot", self.n_boot, 2) > limits.BOOTSTRAP_DRAWS:
+            raise ArgumentError(
+                f"n_boot is {self.n_boot:,}; the limit is {limits.BOOTSTRAP_DRAWS:,}."
+            )
         if self.cluster is not None and self.boot_method == "wild":
             raise ArgumentError(
                 "boot_method='wild' treats rows as independent. With cluster, use 'xy' or "
@@ -54,15 +58,20 @@ class Bootstrap(Method):
         return 10 if self.boot_method == "wild" else 3
 
     def assumption(self, n_clusters: int | None) -> str:
-        limits = "percentile" if self.boot_interval == "quantile" else "t"
+        kind = "percentile" if self.boot_interval == "quantile" else "t"
         rows = f", {self.clustered_by(n_clusters)}" if n_clusters else " (assume independent rows)"
         return (
             f"{self.boot_method} bootstrap, {self.n_boot:,} draws, seed {self.seed}, "
-            f"{limits} intervals{rows}"
+            f"{kind} intervals{rows}"
         )
 
     def estimate(self, model: Model, problem: Problem) -> Inference:
         solved, shape = model.solved(), model.params.shape
+        if limits.is_too_large(3 * self.n_boot * model.params.size):
+            raise ArgumentError(
+                f"{self.n_boot:,} draws of {model.params.size:,} coefficients exceed the limit, "
+                "half of the memory. Lower n_boot."
+            )
         values, degenerate = np.full((self.n_boot, *shape), np.nan), np.zeros(shape, dtype=bool)
         values[:, solved] = self._draws(model.at(solved), problem)
         degenerate[solved] = self._degenerate(model.at(solved), problem, values[:, solved])

@@ -266,7 +266,11 @@ def _fit(
             spec, rows = design.spec, design.rows(drop_zero_weights)
             _require_rows(rows.n, design.counts.positive, len(spec.terms))
             problem = Problem.of(
-                rows, intercept=spec.has_intercept, options=options, interior_only=interior_only
+                rows,
+                intercept=spec.has_intercept,
+                options=options,
+                interior_only=interior_only,
+                rounded=[len(spec.dummies) + at for at in spec.rounded_terms],
             )
             _require_rows(rows.n, design.counts.positive, problem.coordinates.rank)
             solutions = _solve(problem, spec, taus)

@@ -95,7 +95,7 @@ class QuantileResult(Generic[Table, Number, Count, Flags]):
         per_row = partial(function, [self._model.solutions[at] for at in self._positions])
         if new is None:
             return self._picked(design.require_rows(what).table(per_row, taus))
-        return self._picked(table_for_new(design.spec, new, per_row, taus))
+        return self._picked(table_for_new(design, new, per_row, taus))
 
     def _doubts(self) -> list[Doubt]:
         return self._model.doubts + self._inference.doubts

@@ -14,7 +14,7 @@ from formulaq.quantile.inference import wald
 from formulaq.quantile.inference.base import ratio
 from formulaq.quantile.results import prediction
 from formulaq.quantile.results.base import QuantileResult
-from formulaq.report.adapters import SUMMARY_COL_ROWS, TableView
+from formulaq.report.adapters import SUMMARY_COL_ROWS, TableView, with_effects_for_summary_col
 
 
 class SandwichMatrices(NamedTuple):
@@ -84,6 +84,12 @@ class QuantileFit(QuantileResult[pd.Series, float, int, Status]):
         return effects
 
     @property
+    def params(self) -> pd.Series:
+        """The estimates, by term. A dropped term has 0."""
+        effects = [effect.name for effect in self._model.design.spec.effects]
+        return with_effects_for_summary_col(super().params, effects)
+
+    @property
     def default_model_infos(self) -> dict[str, Callable[[Any], str]]:
         """The rows that statsmodels' `summary_col` adds below the coefficients."""
         return dict(SUMMARY_COL_ROWS)
@@ -146,8 +152,13 @@ class QuantileFitSet(QuantileResult[pd.DataFrame, pd.Series, pd.Series, pd.Serie
         """Within rounding, so that 0.3 finds the 0.30000000000000004 of an np.arange."""
         if not isinstance(tau, float | np.floating):
             return None
-        near = (at for at, own in zip(self._positions, self._taus) if abs(own - float(tau)) < 5e-13)
-        return next(near, None)
+        taus = dict(zip(self._positions, self._taus))
+        near = [at for at, own in taus.items() if abs(own - float(tau)) < 5e-13]
+        # Either of the two may be a float32.
+        rounded = (
+            at for at, own in taus.items() if own == _single(tau) or _single(own) == float(tau)
+        )
+        return near[0] if near else next(rounded, None)
 
     def _position(self, tau: object) -> int:
         if (position := self._find(tau)) is None:
@@ -259,3 +270,7 @@ class QuantileFitSet(QuantileResult[pd.DataFrame, pd.Series, pd.Series, pd.Serie
         2
         """
         return [view for fit in self for view in fit.to_list()]
+
+
+def _single(tau: float | np.floating) -> float:
+    return float(np.float32(tau)) if 0 < tau < 1 else np.nan

@@ -95,6 +95,7 @@ class Prediction(Generic[Table]):
             matrix, index = replace(design.matrix, complete=None), design.index
         else:
             frame = design.spec.new_frame(new)
+            design.check_callers_code()
             matrix, index = design.spec.matrix_for(frame), frame.index
         predicted([inference.model.solutions[at] for at in positions], matrix)  # for its doubts
         self._inference, self._positions, self._single = inference, positions, single

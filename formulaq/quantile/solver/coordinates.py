@@ -4,6 +4,7 @@ Most designs are used as they are. Only one that is singular or nearly so is cop
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -117,10 +118,15 @@ class Scales:
 
 
 def choose_coordinates(
-    rows: Rows, intercept: bool, rank_tol: float, sizes: Floats | None = None
+    rows: Rows,
+    intercept: bool,
+    rank_tol: float,
+    sizes: Floats | None = None,
+    rounded: Sequence[int] = (),
 ) -> tuple[Coordinates, Scales, Rows]:
     """Also gives the rows in those coordinates. With `intercept`, the first column is all ones.
-    `sizes` are the columns' original lengths, if they have been centred already."""
+    `sizes` are the columns' original lengths, if they have been centred already, and the
+    `rounded` columns were stored as float32."""
     origins = None
     if isinstance(rows, MemoryRows) and rows.whole.groups is not None:
         origins = GroupOrigins.of(rows.whole, rows.whole.groups)
@@ -131,6 +137,8 @@ def choose_coordinates(
     median, spread = _median_and_spread(responses)
     _require_moderate("The response", [spread])
     _require_moderate("A term or the weights", lengths.tolist())
+    if rounded:
+        sizes = rank.with_rounding(lengths if sizes is None else sizes, rounded, rank_tol)
     limit = min(_CONDITION_LIMIT, 0.1 / (p * rank_tol))
     if sizes is not None:
         limit = min(limit, float(np.min(lengths / np.maximum(sizes, 1e-300))) / (p * rank_tol))

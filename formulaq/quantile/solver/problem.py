@@ -1,6 +1,6 @@
 """What the solver is given, and what it returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -86,11 +86,12 @@ class Problem:
         options: SolverOptions = DEFAULT_OPTIONS,
         interior_only: bool = False,
         column_sizes: Floats | None = None,
+        rounded: Sequence[int] = (),
     ) -> Self:
         """From rows in the user's columns. With `intercept`, the first of them is all ones.
         A column that earlier ones determine is held at zero."""
         coordinates, scales, rows = choose_coordinates(
-            rows, intercept, options.rank_tol, column_sizes
+            rows, intercept, options.rank_tol, column_sizes, rounded
         )
         k = len(scales.whitener)
         linear_term = np.zeros(k) if linear_term is None else linear_term @ coordinates.to_user
