@@ -144,6 +144,8 @@ def _rounded_terms(
 ) -> list[int]:
     """Those that are a float32 column, in all rows or in a factor's. A column that other terms
     are computed from is left out: they share its rounding, which then hides no relation."""
+    if not any(isinstance(v, Numbers) and v.rounded for v in frame.variables.values()):
+        return []
     uses = Counter(name for variable in formula.used for name in variable.mentions())
     found: list[bool] = []
     for subterm in subterms:
