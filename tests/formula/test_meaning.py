@@ -65,6 +65,14 @@ def test_a_date_is_a_number_of_days(kind):
     assert_array_equal(columns("as.numeric(d)", data), [[10, 10957]])
 
 
+def test_dates_are_read_from_text_and_from_serial_numbers():
+    data = {"text": ["02/01/1970", None], "serial": [25570, 25571]}
+    terms = (
+        "as.numeric(as.Date(text, '%d/%m/%Y')) + as.numeric(as.Date(serial, origin='1899-12-30'))"
+    )
+    assert_array_equal(columns(terms, data), [[1], [1]])
+
+
 @pytest.mark.parametrize("basis", ["ns(v, df=4)", "bs(v, df=6)", "ns(-v, df=4)"])
 def test_a_spline_of_a_top_coded_column_holds_a_straight_line(frame, basis):
     data = frame.assign(v=frame.x.clip(upper=frame.x.quantile(0.55)))
@@ -188,6 +196,8 @@ def test_float32_taus_are_found_by_their_decimals(frame):
         ("dplyr::lag(x)", r"x\.shift\(1\)"),
         ("mgcv::s(x)", "ns"),
         ("I(if (x > 2) 1 else 0)", "ifelse"),
+        ("as.numeric(as.Date(firm))", "origin="),
+        ("as.numeric(as.Date(g))", "is not a date.*format="),
         ("C(g, sum)", "contrast"),
         ("I(x * c(1, 2))", "recycle"),
         ("cut(x)", "needs its argument breaks"),

@@ -20,19 +20,30 @@ def _column(x: Any) -> pd.Series:
     return x if isinstance(x, pd.Series) else pd.Series(items(x))
 
 
-def as_date(x: Any, format: str | None = None, origin: str = "1970-01-01") -> Any:
+def as_date(x: Any, format: str | None = None, origin: str | None = None) -> Any:
     return like(x, _times(x, format, origin).dt.floor("D"))
 
 
-def _times(x: Any, format: str | None = None, origin: str = "1970-01-01") -> pd.Series:
+def _times(x: Any, format: str | None = None, origin: str | None = None) -> pd.Series:
     """Without a zone, as the clock showed them."""
     column = _column(x)
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.start_time
     if column.dtype.kind in "if":
-        return pd.to_datetime(column, unit="D", origin=pd.Timestamp(origin))
+        if origin is None and column.notna().any():
+            raise TypeError(
+                "numbers are dates only from an origin. Write as.Date(x, origin='1970-01-01') for "
+                "R's, '1960-01-01' for Stata's and '1899-12-30' for Excel's"
+            )
+        return pd.to_datetime(column, unit="D", origin=pd.Timestamp(origin or 0))
     if has_text(column):
-        return pd.to_datetime(column.astype(object), format=format or "ISO8601")
+        times = pd.to_datetime(column.astype(object), format=format or "ISO8601", errors="coerce")
+        for unread in column[times.isna() & column.notna()].head(1):
+            raise ValueError(
+                f"{unread!r} is not a date of the form {format or '%Y-%m-%d'}. Give its form, as "
+                "in as.Date(x, format='%d/%m/%Y')"
+            )
+        return times
     times = pd.to_datetime(column.astype(object) if column.dtype.kind == "O" else column)
     return times.dt.tz_localize(None) if times.dt.tz else times
 
