@@ -109,7 +109,8 @@ def robust(run, designs):
 def methods(run):
     def row(design):
         chosen = [m for m in COMPARED if applies(m, design) or m not in WITH_CLUSTERS]
-        chosen = [m for m in chosen if not (m == "xy" and "groups" in design)]  # it takes long
+        slow = "groups" in design or "clusters" in design
+        chosen = [m for m in chosen if not (m == "xy" and slow)]
         covers = dict(zip(chosen, run(design, 500, (0.1,), chosen)["covers"]))
         return [design, *(joined(covers[m], 0) if m in covers else "" for m in COMPARED)]
 
