@@ -74,19 +74,18 @@ class MemoryDesign(Design):
         spec, matrix = self.spec, self.matrix
         if not spec.runs_callers_code or spec.nonlocal_terms:
             return
-        if not all(name in frames.Columns(self.frame) for name in spec.required):
+        if not set(spec.required) <= set(frames.Columns(self.frame).names):
             return
         some = np.linspace(0, matrix.X.shape[1] - 1, _ROWS_CHECKED).astype(int)
         rows = some if matrix.complete is None else np.flatnonzero(matrix.complete)[some]
         with gathered(warn=False):
             again = spec.build(spec.read(self.frame.iloc[rows], {}, response=False))
-        pairs = [(again.X, matrix.X)] + [(again.offset, matrix.offset)] * (
-            matrix.offset is not None
+        unchanged = again.complete is None and all(
+            np.allclose(now, then[..., some], rtol=1e-9, atol=1e-13)
+            for now, then in ((again.X, matrix.X), (again.offset, matrix.offset))
+            if now is not None and then is not None
         )
-        if again.complete is not None or not all(
-            np.allclose(np.asarray(now), np.asarray(then)[..., some], 1e-9, 1e-13)
-            for now, then in pairs
-        ):
+        if not unchanged:
             doubt(
                 "The formula no longer gives the values that it gave in the fit: a function or "
                 "object that it uses has changed, or reads other rows. These results do not follow "

@@ -21,7 +21,7 @@ from formulaq.formula.syntax.parse import Formula
 from formulaq.formula.variables import values
 from formulaq.formula.variables.learning import Unlearned
 from formulaq.formula.variables.locality import Witness
-from formulaq.formula.variables.scope import Memory, Scope
+from formulaq.formula.variables.scope import Key, Memory, Scope
 from formulaq.formula.variables.values import Numbers, Value
 from formulaq.rows.partitioned import PartitionedRows, reduce_partitions
 
@@ -167,7 +167,7 @@ def _expressions(formula: Formula) -> list[Expression]:
 class _Findings:
     """Either the transforms that must first learn from all partitions, or what the rows show."""
 
-    pending: dict[tuple[str, int], tuple[Any, list[Any]]]
+    pending: dict[Key, tuple[Any, list[Any]]]
     # A model frame with no rows but one for each level that occurs.
     outline: ModelFrame = field(default_factory=lambda: ModelFrame(RowCounts(), {}))
     captured: dict[str, Any] = field(default_factory=dict)
