@@ -1,9 +1,10 @@
 """Threads that last for one call, so that nothing is left behind for a fork to inherit."""
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
@@ -16,6 +17,7 @@ R = TypeVar("R")
 
 # Passes are bound by memory, which more threads than this do not make faster.
 _DEFAULT_MOST = 8
+_FEW_NUMBERS = 5000
 _allowed: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -27,7 +29,8 @@ def thread_count(n_jobs: int | None) -> int:
 
 @cache
 def _blas() -> Any:
-    """NumPy's BLAS. SciPy may load its own later, so fits keep clear of scipy.linalg."""
+    """NumPy's BLAS, and SciPy's own, which must be loaded to be found."""
+    import scipy.linalg  # noqa: F401
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
@@ -79,9 +82,17 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_serial_blas.after_fork)
 
 
+def own_threads(
+    n_jobs: int | None = None, numbers: float = math.inf
+) -> AbstractContextManager[None]:
+    """Within this, `thread_map` uses `n_jobs` threads and BLAS uses one.
+
+    Work on few `numbers` starts no threads of either kind, so BLAS is then left alone."""
+    return nullcontext() if numbers < _FEW_NUMBERS and n_jobs is None else _own_threads(n_jobs)
+
+
 @contextmanager
-def own_threads(n_jobs: int | None = None) -> Iterator[None]:
-    """Within this, `thread_map` uses `n_jobs` threads and BLAS uses one."""
+def _own_threads(n_jobs: int | None) -> Iterator[None]:
     token = _allowed.set(thread_count(n_jobs))
     try:
         with _serial_blas:

@@ -103,6 +103,8 @@ def gathered(*, warn: bool = True) -> Iterator[list[Doubt]]:
         yield doubts
     finally:
         _gathering.reset(token)
+    if not doubts:
+        return
     # Threads may have worked on the quantiles in any order.
     doubts[:] = sorted(dict.fromkeys(doubts), key=lambda one: one.tau or 0)
     for text, warning in worded(doubts, name_taus=True).items():

@@ -47,7 +47,9 @@ def screen(
             "floating point cannot hold the variance of a variance. Change the units."
         )
     directions = _directions(sample, medians, scales)
-    if needs_full_rank and rank.cholesky_whitener(directions @ directions.T, 1e4) is None:
+    gram = directions @ directions.T
+    lengths = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    if needs_full_rank and not np.linalg.eigvalsh(gram / lengths / lengths[:, None])[0] > 1e-8:
         _refuse_collinear(rows, names, medians, scales, rounded)
     return Observations(rows, names, weight, sample, medians, scales)
 

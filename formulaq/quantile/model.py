@@ -67,7 +67,7 @@ class Model:
 
     @property
     def columns(self) -> list[str]:
-        """The dummies of the smaller fixed effects, then the terms."""
+        """The dummies of any fixed effects that are not absorbed, then the terms."""
         return self.design.spec.dummies + self.design.spec.terms
 
     @property

@@ -7,17 +7,18 @@ from typing import Any, TypeVar
 import numpy as np
 
 from formulaq._types import Floats, Ints
+from formulaq.rows.sparse import is_sparse, side_by_side
 
 R = TypeVar("R")
 
 
 @dataclass
 class Block:
-    X: Floats  # variables x rows
+    X: Floats  # variables x rows; it may be sparse
     y: Any = None
     w: Floats | None = None
     cluster: Ints | None = None
-    groups: Ints | None = None
+    groups: Ints | None = None  # of absorbed effects: factors x rows, as in effects.py
     start: int = 0  # row i of this block is row start + i of the problem
     # What passes derive from X and `start` alone, kept for as long as the block lives.
     derived: dict[str, Any] = field(default_factory=dict)
@@ -45,7 +46,7 @@ class Block:
     def select(self, rows: Any, start: int | None = None) -> "Block":
         X = self.X[:, rows] if isinstance(rows, slice) else columns_at(self.X, rows)
         y, w, cluster, groups = (
-            None if vector is None else vector[rows]
+            None if vector is None else vector[..., rows]
             for vector in (self.y, self.w, self.cluster, self.groups)
         )
         return Block(X, y, w, cluster, groups, self.start if start is None else start)
@@ -53,6 +54,8 @@ class Block:
 
 def columns_at(X: Floats, positions: Ints) -> Floats:
     """X[:, positions] in C order. np.take would first copy the whole of a strided X."""
+    if is_sparse(X):
+        return X[:, positions]
     if X.flags.c_contiguous:
         return X.take(positions, axis=1)
     out = np.empty((len(X), len(positions)))
@@ -63,4 +66,6 @@ def columns_at(X: Floats, positions: Ints) -> Floats:
 
 def joined(parts: Sequence[Any]) -> Any:
     """Arrays end to end along the rows."""
-    return parts[0] if len(parts) == 1 or parts[0] is None else np.concatenate(parts, axis=-1)
+    if len(parts) == 1 or parts[0] is None:
+        return parts[0]
+    return side_by_side(list(parts)) if is_sparse(parts[0]) else np.concatenate(parts, axis=-1)

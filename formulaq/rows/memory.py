@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from formulaq._threads import thread_map
 from formulaq.rows.block import Block
 from formulaq.rows.passes import Pass, Rows, Task, drive
+from formulaq.rows.sparse import is_sparse
 
 R = TypeVar("R")
 _NUMBERS_IN_A_BLOCK = 2**19
@@ -17,9 +18,9 @@ class MemoryRows:
     def __init__(self, whole: Block, split: bool = True) -> None:
         self.whole, self.n = whole, len(whole)
         # The split depends on the shape alone, so sums round alike for any number of threads.
-        count = -(-self.n // max(2048, _NUMBERS_IN_A_BLOCK // (len(whole.X) + 4)))
+        count = -(-self.n // max(2048, _NUMBERS_IN_A_BLOCK // (whole.X.shape[0] + 4)))
         self.blocks = [whole]
-        if split and count > _WORTH_SPLITTING:
+        if split and count > _WORTH_SPLITTING and not is_sparse(whole.X):
             size = -(-self.n // count)
             starts = range(0, self.n, size)
             self.blocks = [whole.select(slice(at, at + size), whole.start + at) for at in starts]

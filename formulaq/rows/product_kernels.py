@@ -82,3 +82,26 @@ def gram(flat: Floats, stride: int, k: int, scales: Floats, out: Floats) -> None
                 for row, (a, b) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
                     out[j + row, c] += a
                     out[j + row, c + 1] += b
+
+
+@kernel
+def whitener(gram: Floats, out: Floats) -> float:
+    """Upper triangular T with T' gram T = I, into zeros. Returns the largest entry that it would
+    have if the columns had unit length, or infinity if there is no such T."""
+    k, largest = len(gram), 0.0
+    L = np.zeros((k, k))
+    for j in range(k):
+        for c in range(j + 1):
+            rest = gram[j, c]
+            for before in range(c):
+                rest -= L[j, before] * L[c, before]
+            if c == j and not rest > 0:
+                return np.inf
+            L[j, c] = np.sqrt(rest) if c == j else rest / L[c, c]
+        for c in range(j + 1):
+            rest = 1.0 if c == j else 0.0
+            for before in range(c, j):
+                rest -= L[j, before] * out[c, before]
+            out[c, j] = rest / L[j, j]
+            largest = max(largest, abs(out[c, j]) * np.sqrt(gram[c, c]))
+    return largest

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from formulaq._types import Floats
-from formulaq.rows import product_kernels
+from formulaq.rows import product_kernels, sparse_kernels
+from formulaq.rows.sparse import compressed, is_sparse
 
 # Fewer rows would not repay compiling a kernel, and with more columns BLAS wins.
 _KERNEL_ROWS, _KERNEL_COLUMNS = 4000, 48
@@ -33,12 +34,16 @@ def _padded_zeros(k: int) -> Floats:
 
 
 def times_vector(X: Floats, vector: Floats) -> Floats:
-    return np.dot(X, vector) if X.flags.c_contiguous else X @ vector
+    return np.dot(X, vector) if not is_sparse(X) and X.flags.c_contiguous else X @ vector
 
 
 def gram(X: Floats, scales: Floats | None = None) -> Floats:
     """X X', with each column of X first multiplied by its scale."""
     k, n = X.shape
+    if is_sparse(X):
+        out = np.zeros((k, k))
+        sparse_kernels.add_gram(compressed(X), np.ones(n) if scales is None else scales**2, out)
+        return np.where(np.tri(k, dtype=bool), out.T, out)
     if _suits_kernels(X):
         out = _padded_zeros(k)
         product_kernels.gram(*_flat(X), k, np.ones(n) if scales is None else scales, out)
@@ -65,6 +70,9 @@ def whitened_lengths(
     product itself is written to Z, if that is given."""
     k, n = X.shape
     lengths = np.empty(n)
+    if is_sparse(X):
+        sparse_kernels.quadratic_forms(compressed(X), np.dot(A.T, A), lengths)
+        return np.sqrt(np.maximum(lengths, 0.0))
     if _suits_kernels(X):
         padded = _padded_zeros(k)
         padded[:k, :k] = A

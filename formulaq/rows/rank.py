@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from formulaq._types import Bools, Floats
+from formulaq.rows import product_kernels
+from formulaq.rows.block import Block
 
 RANK_TOLERANCE = 1e-13
 SINGLE_ROUNDING = 2.0**-23
+_FEW_COLUMNS = 30
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,36 @@ def reduce_rank(R: Floats, sizes: Floats, tolerance: float = RANK_TOLERANCE) -> 
     return ColumnBasis(kept, combinations[:rank].T.copy(), np.array(dependencies).reshape(-1, p).T)
 
 
+def exact_relations(
+    block: Block, gram: Floats, sizes: Floats, tolerance: float, limit: float
+) -> ColumnBasis | None:
+    """What `reduce_rank` would find, from the Gram matrix of a sparse design. That cannot tell
+    a relation from a near one, so each is checked on the rows. None if one is only near, or if
+    the other columns have no `cholesky_whitener`."""
+    lengths = np.where(gram.diagonal() > 0, np.sqrt(gram.diagonal()), 1.0)
+    try:
+        # With a ridge, a determined column leaves a tiny pivot and does not disturb later ones.
+        L = np.linalg.cholesky(gram / lengths / lengths[:, None] + 1e-12 * np.eye(len(gram)))
+    except np.linalg.LinAlgError:
+        return None
+    kept = L.diagonal() > 1 / limit
+    T = cholesky_whitener(gram[np.ix_(kept, kept)], limit) if kept.any() else None
+    if T is None:
+        return None
+    whitener, relations = np.zeros((len(gram), len(T))), np.eye(len(gram))[:, ~kept]
+    whitener[kept] = T
+    relations -= whitener @ (whitener.T @ gram[:, ~kept])
+    for j, relation in zip(np.flatnonzero(~kept), relations.T):
+        if gram[j, j] > 0:
+            left = block.weighted(block.weighted(relation @ block.X))
+            relation -= whitener @ (block.X @ left @ whitener)
+            parts = np.abs(relation) * sizes
+            if np.linalg.norm(block.weighted(relation @ block.X)) > tolerance * parts.sum():
+                return None
+            relation[parts <= 1e-9 * parts.sum()] = 0.0
+    return ColumnBasis(kept, whitener, relations)
+
+
 def with_rounding(
     sizes: Floats, rounded: Sequence[int], tolerance: float = RANK_TOLERANCE
 ) -> Floats:
@@ -74,13 +107,18 @@ def with_rounding(
 def cholesky_whitener(gram: Floats, limit: float) -> Floats | None:
     """Upper triangular T with T' gram T = I, or None if some column's part that the others
     leave unexplained is under 1 / `limit` of its length."""
+    if len(gram) <= _FEW_COLUMNS:  # LAPACK's overhead would be most of the time
+        T = np.zeros(gram.shape)
+        return T if product_kernels.whitener(np.ascontiguousarray(gram), T) < limit else None
+    from scipy.linalg.lapack import dpotrf, dtrtri
+
     lengths = np.sqrt(gram.diagonal())
     if not lengths.min() > 0:
         return None
-    try:
-        inverse = np.linalg.inv(np.linalg.cholesky(gram / lengths / lengths[:, None]))
-    except np.linalg.LinAlgError:
+    R, failed = dpotrf((gram / lengths / lengths[:, None]).T, overwrite_a=True)
+    if failed:
         return None
-    places = np.arange(len(gram))
-    upper = inverse.T * (places[:, None] <= places)  # np.triu takes several times as long
-    return upper / lengths[:, None] if np.abs(inverse).max() < limit else None
+    inverse = dtrtri(R, overwrite_c=True)[0]
+    return (
+        np.divide(inverse, lengths[:, None], order="C") if np.abs(inverse).max() < limit else None
+    )

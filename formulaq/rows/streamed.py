@@ -8,7 +8,6 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from formulaq._threads import own_threads, thread_map
-from formulaq._types import Floats
 from formulaq.errors import DataError
 from formulaq.rows.block import Block
 from formulaq.rows.memory import MemoryRows
@@ -19,7 +18,6 @@ R = TypeVar("R")
 _TASKS_TOGETHER = 12
 # Each part numbers its rows from its own multiple of this.
 _ROW_NUMBERS = 2**36
-_NUMBERS_IN_A_PART = 2**21
 
 
 @dataclass(frozen=True)
@@ -55,16 +53,6 @@ class StreamedRows:
     def reduce(self, function: Callable[[Any, int], Any], merge: Callable[[list[Any]], Any]) -> Any:
         """Merge `function(part, its number)` over all parts."""
         return merge(thread_map(lambda at: function(self.parts[at], at), range(len(self.parts))))
-
-
-def sparse_rows(X: Any, y: Floats, w: Floats | None) -> StreamedRows:
-    """Those of a SciPy sparse matrix, rows x columns."""
-    X, size = X.tocsr().astype(float), max(_NUMBERS_IN_A_PART // X.shape[1], 1)
-
-    def load(rows: slice) -> Block:
-        return Block(X[rows].toarray(order="F").T, y[rows], None if w is None else w[rows])
-
-    return StreamedRows([slice(at, at + size) for at in range(0, len(y), size)], load, len(y))
 
 
 def _checksum(block: Block) -> int:

@@ -12,7 +12,8 @@ from formulaq.formula.variables.captured import Reference, storable
 from formulaq.storage.plain import State, pick
 
 _COLUMNS = (
-    "text response_name terms has_intercept required nonlocal_terms rounded_terms by_position"
+    "text response_name terms has_intercept required nonlocal_terms rounded_terms by_position "
+    "sparse"
 )
 MATRIX = "X response offset sides groups complete"
 

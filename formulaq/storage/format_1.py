@@ -50,7 +50,7 @@ def regression(old: tuple[Any, list[int]]) -> State:
 
 def prediction(old: State) -> State:
     matrix = _matrix(old["_matrix"]) | ({} if old["_new"] else {"complete": None})
-    new = {"single": old["_single"], "matrix": matrix, "index": old["_index"]}
+    new = {"single": old["_single"], "matrix": matrix, "index": old["_index"], "with_effects": None}
     return regression((old["_state"], old["_chosen"])) | {"prediction": new}
 
 
@@ -102,6 +102,7 @@ def _design(blueprint: Any, source: Any, weighted: bool) -> State:
         "terms": recipe.names,
         "has_intercept": not recipe.subterms[0].variables,
         "rounded_terms": [],
+        "sparse": False,
         "nonlocal_terms": [name for name in recipe.nonlocal_variables if name != response_name],
         "by_position": recipe.numeric_only and bool(recipe.dot_columns),
     }
@@ -110,10 +111,11 @@ def _design(blueprint: Any, source: Any, weighted: bool) -> State:
         "imports": imports,
         "values": {name: value for name, value in recipe.namespace.items() if name not in imports},
     }
+    largest = max(recipe.effects, key=lambda effect: len(effect.levels), default=None)
     in_memory = hasattr(source, "matrix")
     return {
         "columns": columns,
-        "effects": [(effect.name, effect.levels) for effect in recipe.effects],
+        "effects": [(effect.name, effect.levels, effect is largest) for effect in recipe.effects],
         "formula": formula,
         "counts": pick(tally, "positive weight") | {"total": tally.rows, "complete": tally.kept},
         "weighted": weighted,
@@ -124,7 +126,8 @@ def _design(blueprint: Any, source: Any, weighted: bool) -> State:
 def _matrix(old: Any) -> State:
     sides = {name: v for name, v in pick(old, "weights cluster").items() if v is not None}
     renamed = {"X": old.columns, "sides": sides, "complete": old.kept}
-    return pick(old, "response offset groups") | renamed
+    groups = None if old.groups is None else old.groups[None]
+    return pick(old, "response offset") | renamed | {"groups": groups}
 
 
 def _inference(old: Any, cluster_name: str | None, taus: list[float]) -> State:

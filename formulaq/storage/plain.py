@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from formulaq.errors import StorageError
+from formulaq.rows.sparse import compressed, csr, is_sparse
 
 FORMAT_VERSION = 2
 State = dict[str, Any]
@@ -49,6 +50,8 @@ def _encode(value: Any) -> Any:
         return {_TAG: "series", "values": _encode_values(value), "index": _encode(value.index)}
     if isinstance(value, pd.Index):
         return _encode_index(value)
+    if is_sparse(value):
+        return {_TAG: "sparse", "arrays": compressed(value), "variables": value.shape[0]}
     if isinstance(value, pd.Interval):
         ends = [_encode(value.left), _encode(value.right)]
         return {_TAG: "interval", "ends": ends, "closed": value.closed}
@@ -106,6 +109,7 @@ def _index(values: Any, name: Any, freq: str | None) -> pd.Index:
 _BUILDERS: dict[str, Callable[..., Any]] = {
     "dict": lambda items: dict(items),
     "array": lambda values: values,
+    "sparse": lambda arrays, variables: csr(arrays[2], arrays[1], arrays[0], variables).T,
     "extension": _extension_array,
     "categorical": lambda codes, levels, ordered: pd.Categorical.from_codes(codes, levels, ordered),
     "zoned": lambda utc, zone: pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone).array,

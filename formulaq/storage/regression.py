@@ -4,6 +4,7 @@ from dataclasses import fields, replace
 
 import pandas as pd
 
+from formulaq._types import Floats
 from formulaq.doubts import Status
 from formulaq.formula import MemoryDesign, ModelMatrix
 from formulaq.quantile.inference.base import Inference, methods_for
@@ -14,7 +15,8 @@ from formulaq.quantile.inference.sandwich import Sandwich
 from formulaq.quantile.model import ESTIMATORS, Model
 from formulaq.quantile.options import SolverOptions
 from formulaq.quantile.solver import Coordinates, Solution
-from formulaq.quantile.solver.coordinates import GroupOrigins
+from formulaq.quantile.solver.origins import GroupOrigins
+from formulaq.rows.effects import Identification
 from formulaq.storage import design, format_1
 from formulaq.storage.plain import State, pack, pick, unpack
 
@@ -38,19 +40,27 @@ def restored(packed: State) -> tuple[Inference, list[int]]:
     return _inference(state), state["shown"]
 
 
-def stored_prediction(
-    inference: Inference, positions: list[int], single: bool, matrix: ModelMatrix, index: pd.Index
-) -> State:
+# Whether the fit is a single one, the new rows, their index, and any errors with fixed effects.
+NewRows = tuple[bool, ModelMatrix, pd.Index, tuple[Floats, ...] | None]
+
+
+def stored_prediction(inference: Inference, positions: list[int], rows: NewRows) -> State:
     model = replace(inference.model, design=inference.model.design.without_rows())
-    new = {"single": single, "matrix": pick(matrix, design.MATRIX), "index": index}
+    single, matrix, index, with_effects = rows
+    new = {
+        "single": single,
+        "matrix": pick(matrix, design.MATRIX),
+        "index": index,
+        "with_effects": with_effects,
+    }
     return pack(_state(replace(inference, model=model), positions) | {"prediction": new})
 
 
-def restored_prediction(packed: State) -> tuple[Inference, list[int], bool, ModelMatrix, pd.Index]:
+def restored_prediction(packed: State) -> tuple[Inference, list[int], NewRows]:
     state = unpack(packed, format_1.prediction)
     new = state["prediction"]
-    matrix = ModelMatrix(**new["matrix"])
-    return _inference(state), state["shown"], new["single"], matrix, new["index"]
+    rows = new["single"], ModelMatrix(**new["matrix"]), new["index"], new["with_effects"]
+    return _inference(state), state["shown"], rows
 
 
 def _state(inference: Inference, positions: list[int]) -> State:
@@ -64,7 +74,7 @@ def _state(inference: Inference, positions: list[int]) -> State:
         "estimator": model.estimator,
         "design": design.stored_design(model.design),
         "coordinates": pick(model.coordinates, "kept dependencies shift transform level")
-        | {"origins": origins and tuple(origins)},
+        | {"origins": origins and (origins.X, origins.y, *origins.identification)},
         "fits": [
             pick(solution, "tau coef effects objective n_iter zero")
             | {"status": int(solution.status)}
@@ -92,7 +102,8 @@ def _density(density: Density) -> tuple[object, ...]:
 
 def _inference(state: State) -> Inference:
     origins = state["coordinates"].pop("origins")
-    coordinates = Coordinates(**state["coordinates"], origins=origins and GroupOrigins(*origins))
+    origins = origins and GroupOrigins(origins[0], origins[1], Identification(*origins[2:]))
+    coordinates = Coordinates(**state["coordinates"], origins=origins)
     fits = [
         Solution(coordinates, **fit | {"status": Status(fit["status"])}) for fit in state["fits"]
     ]

@@ -21,24 +21,37 @@ timed <- function(f) {
 }
 
 design <- function() {
-  frame <- model.frame(as.formula(sub("\\|.*", "", job$formula)), data)
+  frame <- model.frame(as.formula(job$formula), data)
   list(x = model.matrix(attr(frame, "terms"), frame), y = model.response(frame))
 }
 
 # The dummies are built as a sparse matrix, which is quicker than rq(method = "sfn") builds them.
+# The job's `dummies` name columns that number the levels from 1, with 0 for a reference level.
 sparse_design <- function() {
   d <- design()
-  k <- ncol(d$x)
-  firm <- as.integer(factor(data$firm))
-  x <- new("matrix.csr", ra = c(rbind(t(d$x[, -1]), 1)),
-           ja = as.integer(rbind(matrix(1:(k - 1), k - 1, job$n), k - 1 + firm)),
-           ia = as.integer(1 + k * 0:job$n), dimension = as.integer(c(job$n, k - 1 + max(firm))))
+  values <- t(d$x[, -1, drop = FALSE])
+  columns <- row(values)
+  width <- nrow(values)
+  for (name in job$dummies) {
+    values <- rbind(values, data[[name]] > 0)
+    columns <- rbind(columns, width + data[[name]])
+    width <- width + max(data[[name]])
+  }
+  entries <- values != 0
+  x <- new("matrix.csr", ra = values[entries], ja = as.integer(columns[entries]),
+           ia = as.integer(c(1, 1 + cumsum(colSums(entries)))), dimension = as.integer(c(job$n, width)))
   list(x = x, y = d$y)
+}
+
+by_sfn <- function() {
+  d <- sparse_design()
+  room <- if (length(job$dummies) > 1) list(tmpmax = 2e6, nnzlmax = 2e6, nsubmax = 2e6) else list()
+  rq.fit.sfn(d$x, d$y, job$taus, control = room)$coefficients
 }
 
 coefficients_by <- function(method) switch(method,
   conquer = { d <- design(); sapply(job$taus, function(t) conquer::conquer(d$x[, -1, drop = FALSE], d$y, t)$coeff) },
-  sfn = { d <- sparse_design(); rq.fit.sfn(d$x, d$y, job$taus)$coefficients },
+  sfn = by_sfn(),
   pwxy = {
     d <- design()
     b <- rq.fit(d$x, d$y, job$taus, method = "pfn")$coefficients
@@ -58,6 +71,14 @@ regression <- function(method) {
   list(seconds = run$seconds, objective = sum(losses))
 }
 
+in_pieces <- function(method) {
+  pieces <- split(data, rep(seq_len(job$pieces), each = job$n / job$pieces))
+  formula <- as.formula(job$formula)
+  fit <- function(piece) rq(formula, job$taus, piece, method = method)
+  run <- timed(function() lapply(pieces, fit))
+  list(seconds = run$seconds, objective = sum(sapply(run$result, function(one) one$rho)))
+}
+
 covariance <- function(method) {
   x <- as.matrix(data)
   run <- timed(function() switch(method,
@@ -66,7 +87,7 @@ covariance <- function(method) {
   list(seconds = run$seconds, cov = run$result)
 }
 
-task <- if (is.null(job$formula)) covariance else regression
+task <- if (is.null(job$formula)) covariance else if (job$pieces > 1) in_pieces else regression
 answer <- lapply(setNames(job$methods, job$methods), function(method)
   tryCatch(task(method), error = function(e) list(error = conditionMessage(e))))
 write_json(answer, file.path(folder, "answer.json"), digits = NA, auto_unbox = TRUE)

@@ -1,18 +1,22 @@
 """Formula to coefficients, beside R's quantreg and conquer, pyqreg2 and statsmodels."""
 
+import re
 import warnings
 
 import numpy as np
+import pandas as pd
 import patsy
 import statsmodels.api as sm
 from pyqreg import QuantReg
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 import formulaq as fq
 from tests.benchmarks.timing import in_r, show, timed
 from tests.benchmarks.workloads import WORKLOADS
 
-# Neither absorbs effects or has a bootstrap, and a thousand dense dummies would take minutes.
-R_ONLY = ("boot", "effects")
+# The others have no sparse designs and no bootstrap, and a loop over them would take minutes.
+R_ONLY = ("boot", "effects", "workers", "spells", "ratings", "factor", "small")
 
 
 def python_peer(solve, workload, data):
@@ -41,18 +45,45 @@ def by_statsmodels(y, X, tau):
     return sm.QuantReg(y, X).fit(tau).params
 
 
+def with_dummies(formula, data):
+    """For R: the formula without its factors, and their levels numbered for a design of full rank."""
+    formula, *factors = re.split(r" \| | \+ C\(", formula.rstrip(")"))
+    first, *others = names = factors[0].split(" + ")
+    codes = {name: pd.factorize(data[name])[0] for name in names}
+    numbered = {first: codes[first] + 1}
+    for name in others:  # each connected set needs a reference level
+        links = sparse.csr_array((np.ones(len(data)), (codes[name], codes[first])))
+        sets = connected_components(links @ links.T)[1]
+        has_dummy = pd.Series(sets).duplicated().to_numpy()
+        numbered[name] = (np.cumsum(has_dummy) * has_dummy)[codes[name]]
+    return data.assign(**numbered), {"formula": formula, "dummies": names}
+
+
 def measure(name):
     workload = WORKLOADS[name]
     data = workload.data()
+    size = len(data) // workload.pieces
+    pieces = [data[at : at + size].copy() for at in range(0, len(data), size)]
 
     def ours():
-        fits = fq.quantreg(workload.formula, data, workload.taus, **workload.keywords)
-        return fits, fits.params
+        with warnings.catch_warnings(action="ignore", category=fq.InferenceWarning):
+            fits = [
+                fq.quantreg(workload.formula, piece, workload.taus, **workload.keywords)
+                for piece in pieces
+            ]
+        return fits, [one.params for one in fits]
 
     seconds, (fits, _) = timed(ours)
-    objective = fits.objective.sum()
+    objective = sum(np.sum(one.objective) for one in fits)
     methods = workload.r_methods + ([] if name in R_ONLY else ["conquer"])
-    peers = in_r(data, {"formula": workload.formula, "taus": workload.taus, "methods": methods})
+    job = {
+        "formula": workload.formula,
+        "taus": workload.taus,
+        "methods": methods,
+        "pieces": workload.pieces,
+    }
+    for_r, more = with_dummies(workload.formula, data) if methods == ["sfn"] else (data, {})
+    peers = in_r(for_r, job | more)
     if name not in R_ONLY:
         peers["pyqreg2"] = python_peer(by_pyqreg, workload, data)
         peers["statsmodels"] = python_peer(by_statsmodels, workload, data)

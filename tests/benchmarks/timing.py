@@ -30,7 +30,7 @@ def in_r(data, job):
         kinds = {}
         for position, (name, column) in enumerate(data.items()):
             path = Path(folder, str(position))
-            kinds[name] = "number" if column.dtype.kind in "if" else "text"
+            kinds[name] = "number" if column.dtype.kind in "ifu" else "text"
             if kinds[name] == "number":
                 column.to_numpy(np.float64).tofile(path)
             else:

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import formulaq as fq
-from formulaq.quantile.solver import interior_point
+from formulaq.quantile.solver import columns
 
 
 def interior(data, tau=0.5, cov_type="iid", **options):
@@ -26,7 +26,7 @@ def test_a_singular_matrix_sets_flag_2_and_gives_no_numbers(engel, monkeypatch):
     def singular(matrix):
         raise np.linalg.LinAlgError
 
-    monkeypatch.setattr(interior_point, "symmetric_solver", singular)
+    monkeypatch.setattr(columns, "symmetric_solver", singular)
     with pytest.warns(fq.FormulaqWarning):
         fit = interior(engel)
     assert fit.status == 2 + 16

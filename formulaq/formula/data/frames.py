@@ -11,6 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from formulaq._checks import listing
+from formulaq._types import Floats
 from formulaq.errors import ArgumentTypeError, DataError, FormulaError
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
@@ -95,26 +96,37 @@ class Columns:
 
     def __init__(self, frame: pd.DataFrame) -> None:
         self.frame = frame
-        self._labels: dict[str, list[Any]] = {}
-        for label in frame.columns.tolist():
-            self._labels.setdefault(str(label), []).append(label)
+        self._labels = frame.columns.tolist()
+        self._positions: dict[str, list[int]] = {}
+        for position, label in enumerate(self._labels):
+            self._positions.setdefault(str(label), []).append(position)
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(self._labels)
+        return tuple(self._positions)
 
     def __contains__(self, name: str) -> bool:
-        return name in self._labels
+        return name in self._positions
 
     def label(self, name: str) -> Any:
-        if name not in self._labels:
+        return self._labels[self._position(name)]
+
+    def floats(self, name: str) -> Floats | None:
+        """A column's own array, if that is float64. A Series takes twenty times as long to make,
+        which counts in a small fit. The method is pandas' private one, so it may be gone."""
+        read = getattr(self.frame, "_get_column_array", None)
+        array = read(self._position(name)) if read else None
+        return array if type(array) is np.ndarray and array.dtype == np.float64 else None
+
+    def _position(self, name: str) -> int:
+        if name not in self._positions:
             raise self.not_found(name)
-        if len(self._labels[name]) > 1:
+        if len(self._positions[name]) > 1:
             raise DataError(
-                f"The data have {len(self._labels[name])} columns named {name!r}. Rename them, or "
+                f"The data have {len(self._positions[name])} columns named {name!r}. Rename them, or "
                 "keep the first with data.loc[:, ~data.columns.duplicated()]."
             )
-        return self._labels[name][0]
+        return self._positions[name][0]
 
     def __getitem__(self, name: str) -> pd.Series:
         return self.frame[self.label(name)]

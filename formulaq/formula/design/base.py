@@ -16,6 +16,7 @@ from formulaq.formula.design.matrix import ModelMatrix
 from formulaq.formula.design.model_frame import RowCounts, side_value
 from formulaq.formula.design.spec import DesignSpec
 from formulaq.rows import MemoryRows, Rows
+from formulaq.rows.sparse import dense
 
 PerRow = Callable[[ModelMatrix], Floats]  # gives rows x columns
 _ROWS_CHECKED = 50
@@ -81,7 +82,7 @@ class MemoryDesign(Design):
         with gathered(warn=False):
             again = spec.build(spec.read(self.frame.iloc[rows], {}, response=False))
         unchanged = again.complete is None and all(
-            np.allclose(now, then[..., some], rtol=1e-9, atol=1e-13)
+            np.allclose(dense(now), dense(then[..., some]), rtol=1e-9, atol=1e-13)
             for now, then in ((again.X, matrix.X), (again.offset, matrix.offset))
             if now is not None and then is not None
         )

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from formulaq._types import Bools, Floats, Ints
 from formulaq.errors import FormulaError
 from formulaq.formula import limits
 from formulaq.formula.syntax.parse import Term
+from formulaq.rows.sparse import as_csr, column_products, csr, side_by_side
 
 # For each variable of a subterm: its position, and whether a factor keeps all of its levels.
 Shape = tuple[tuple[int, bool], ...]
@@ -29,6 +30,8 @@ class Subterm(NamedTuple):
 
     def combinations(self) -> list[tuple[int, ...]]:
         """In patsy's order, with the first variable changing fastest."""
+        if math.prod(self.widths) == 1:
+            return [(0,) * len(self.widths)]
         ranges = [range(width) for width in reversed(self.widths)]
         return [combination[::-1] for combination in itertools.product(*ranges)]
 
@@ -123,3 +126,42 @@ def fill(
 
     columns = [(subterm, c) for subterm in subterms for c in subterm.combinations()]
     thread_map(write, list(zip(out, columns)), worthwhile=out.size > 500_000)
+
+
+def sparse_columns(
+    subterms: Sequence[Subterm],
+    numbers: Mapping[int, list[Floats]],
+    codes: Mapping[int, Ints],
+    complete: Bools | None,
+    n: int,
+) -> Floats:
+    """What `fill` would write, as a sparse matrix."""
+
+    def coded(variable: int, matrix: Floats | None) -> Floats:
+        if matrix is not None:
+            return as_csr(matrix.T)[codes[variable]]
+        columns = [own if complete is None else own[complete] for own in numbers[variable]]
+        return as_csr(np.column_stack(columns)) if len(columns) > 1 else column(columns[0])
+
+    def column(values: Floats) -> Floats:
+        return csr(values, np.zeros(n, dtype=np.int32), np.arange(n + 1), 1)
+
+    factors = [list(map(coded, subterm.variables, subterm.contrasts)) for subterm in subterms]
+    X = side_by_side([reduce(column_products, own or [column(np.ones(n))]) for own in factors])
+    X.eliminate_zeros()
+    return X.T
+
+
+def entries_in_a_row(subterm: Subterm, numbers: Mapping[int, list[Floats]]) -> float:
+    """About how many of its columns are not zero."""
+    count = 1.0
+    for variable, matrix in zip(subterm.variables, subterm.contrasts):
+        if matrix is not None:
+            count *= np.count_nonzero(matrix) / matrix.shape[1]
+        elif len(columns := numbers[variable]) > 1:
+            count *= sum(map(np.count_nonzero, columns)) / len(columns[0])
+    return count
+
+
+def is_worth_sparse(rows: int, columns: int, entries_in_a_row: float) -> bool:
+    return columns >= max(50, 8 * entries_in_a_row) and rows * columns >= 200_000

@@ -12,11 +12,11 @@ from formulaq.rows import Block
 
 @dataclass(frozen=True)
 class ModelMatrix:
-    X: Floats  # one row for each column of the design
+    X: Floats  # one row for each column of the design; it may be sparse
     response: Floats | None
     offset: Floats | None
     sides: dict[str, Floats]  # such as "weights"; labels are numbered
-    groups: Ints | None  # levels of the absorbed fixed effect
+    groups: Ints | None  # levels of the absorbed fixed effects, as in a Block
     complete: Bools | None  # which rows of the frame these are; None for all
 
     @classmethod

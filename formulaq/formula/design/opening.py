@@ -10,13 +10,15 @@ import pandas as pd
 from formulaq import _checks
 from formulaq.errors import ArgumentError, ArgumentTypeError, DataError, FormulaError
 from formulaq.formula.data import frames
-from formulaq.formula.design import planning
+from formulaq.formula.design import coding, planning
 from formulaq.formula.design.base import Design, MemoryDesign, PerRow
-from formulaq.formula.design.model_frame import aligned, read
+from formulaq.formula.design.matrix import ModelMatrix
+from formulaq.formula.design.model_frame import Sides, aligned, read
 from formulaq.formula.design.spec import DesignSpec
 from formulaq.formula.syntax.parse import Formula, parse, uses_dot
 from formulaq.formula.variables.scope import Scope
 from formulaq.formula.variables.values import Numbers
+from formulaq.rows.sparse import is_sparse
 
 
 def open_design(
@@ -75,6 +77,10 @@ def array_design(y: Any, X: Any, intercept: bool, missing: str, **sides: object)
     y = y.squeeze(axis=1) if np.ndim(y) == 2 and np.shape(y)[1] == 1 else y
     if np.ndim(y) != 1:
         raise DataError(f"y must have one dimension, and it has shape {np.shape(y)}.")
+    if is_sparse(X):
+        if X.ndim == 2 and coding.is_worth_sparse(*X.shape, X.nnz / max(X.shape[0], 1)):
+            return _sparse_design(y, X, intercept, missing, _checked(missing, sides))
+        X = X.toarray()
     data = frames.array_frame(np.empty((len(y), 0)) if X is None else X, "X")
     if len(data) != len(y):
         raise DataError(f"y has {len(y):,} rows and X has {len(data):,}.")
@@ -83,20 +89,8 @@ def array_design(y: Any, X: Any, intercept: bool, missing: str, **sides: object)
     columns = frames.Columns(data)
     if intercept and "Intercept" in columns:
         raise FormulaError("X has a column named Intercept already. Pass intercept=False.")
-    name = y.name if isinstance(y, pd.Series) and isinstance(y.name, str) else "y"
-    name = name.replace("`", "'") or "y"
-    while name in columns:
-        name += "_"
-    data = frames.snapshot(data)
-    data[name] = aligned("y", y, columns).array
-    spec = DesignSpec(
-        text=f"`{name}` ~ {intercept:d}{' + .' if columns.names else ''}",
-        response_name=name,
-        terms=["Intercept"] * intercept + list(columns.names),
-        has_intercept=intercept,
-        required=(name, *columns.names),
-        by_position=bool(columns.names),
-    )
+    spec, data = _array_spec(y, columns.names, intercept), frames.snapshot(data)
+    data[spec.response_name] = aligned("y", y, columns).array
     sides = _checked(missing, sides)
     frame = spec.read(data, sides, response=True)
     frame.counts.check(missing)
@@ -109,17 +103,45 @@ def array_design(y: Any, X: Any, intercept: bool, missing: str, **sides: object)
     return MemoryDesign(spec, frame.counts, "weights" in sides, spec.build(frame), data)
 
 
+def _sparse_design(y: Any, X: Any, intercept: bool, missing: str, sides: Sides) -> MemoryDesign:
+    n, width = X.shape
+    if n != len(y):
+        raise DataError(f"y has {len(y):,} rows and X has {n:,}.")
+    planning.refuse_oversize([(1, "X")] * (width + intercept), n, n, sparse=True)
+    spec = _array_spec(y, tuple(f"x{j + 1}" for j in range(width)), intercept)
+    data = frames.as_column(y).to_frame(spec.response_name).copy()
+    frame, columns = spec.read_sparse(X, sides, data)
+    frame.counts.check(missing)
+    matrix = ModelMatrix.of(frame, columns)
+    return MemoryDesign(replace(spec, sparse=True), frame.counts, "weights" in sides, matrix, data)
+
+
+def _array_spec(y: Any, names: tuple[str, ...], intercept: bool) -> DesignSpec:
+    name = y.name if isinstance(y, pd.Series) and isinstance(y.name, str) else "y"
+    name = name.replace("`", "'") or "y"
+    while name in names:
+        name += "_"
+    return DesignSpec(
+        text=f"`{name}` ~ {intercept:d}{' + .' if names else ''}",
+        response_name=name,
+        terms=["Intercept"] * intercept + list(names),
+        has_intercept=intercept,
+        required=(name, *names),
+        by_position=bool(names),
+    )
+
+
 def table_for_new(design: Design, new: Any, function: PerRow, columns: pd.Index) -> pd.DataFrame:
     """`function` of new rows: a row for each of them, NaN where it is incomplete."""
     spec = design.spec
     design.check_callers_code()
 
-    def table(frame: pd.DataFrame) -> pd.DataFrame:
-        matrix = spec.matrix_for(frame)
-        return pd.DataFrame(matrix.with_gaps(function(matrix)), frame.index, columns, copy=False)
+    def table(rows: Any) -> pd.DataFrame:
+        matrix, index = spec.new_rows(rows)
+        return pd.DataFrame(matrix.with_gaps(function(matrix)), index, columns, copy=False)
 
     if not frames.is_dask(new):
-        return table(spec.new_frame(new))
+        return table(new)
     from formulaq.formula.design.partitioned import lazily, refuse_nonlocal
 
     refuse_nonlocal(spec.nonlocal_terms)

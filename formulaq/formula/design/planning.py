@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from formulaq._checks import counted, listing
 from formulaq._types import Bools
@@ -20,11 +20,14 @@ from formulaq.formula.syntax.parse import Formula
 from formulaq.formula.variables.scope import Scope
 from formulaq.formula.variables.values import Labels, Numbers, sorted_levels
 
+# A count of dummies, and their count squared times the rows.
+_FEW_DUMMIES, _CHEAP_DUMMIES = 12, 3e7
+
 
 def plan(
     formula: Formula, scope: Scope, frame: ModelFrame, missing: str, rows_at_once: int
 ) -> FormulaSpec:
-    labels, regression = [v.label for v in formula.variables], formula.response is not None
+    regression = formula.response is not None
     for position in formula.removed:  # a misspelt `- id` would silently stay in the model
         name = formula.variables[position].bare_name
         if name is not None and name not in scope.columns and name not in scope.namespace:
@@ -33,10 +36,55 @@ def plan(
         doubt(line, DataWarning)
     frame.counts.check(missing)
 
-    effects = [
-        Effect(formula.term_label(term), _effect_levels(factor, frame.complete))
-        for term, factor in zip(formula.effects, frame.effects)
+    effects = _effects(formula, frame) if formula.effects else []
+    plain = all(isinstance(v, Numbers) and len(v.columns) == 1 for v in frame.variables.values())
+    if plain and regression and not effects and formula.terms:
+        columns = _plain_columns(formula, frame, rows_at_once)
+    else:
+        columns = _coded_columns(formula, frame, effects, rows_at_once, scope.partitioned)
+    check_terms(columns.terms, scope.data_used.keys() & formula.dot_columns)
+    response_name = formula.response.label if formula.response else ""
+    return FormulaSpec(
+        text=formula.text,
+        response_name=response_name,
+        terms=columns.terms,
+        has_intercept=not columns.subterms[0].variables,
+        required=tuple(scope.data_used),
+        effects=effects,
+        nonlocal_terms=[name for name in frame.nonlocal_variables if name != response_name],
+        rounded_terms=_rounded_terms(formula, frame, columns.subterms),
+        by_position=not regression and bool(formula.dot_columns),
+        sparse=columns.sparse,
+        dot_columns=formula.dot_columns,
+        numeric_only=not regression,
+        namespace=scope.captured,
+        memory=scope.memory,
+        levels=columns.levels,
+        subterms=columns.subterms,
+    )
+
+
+class _Columns(NamedTuple):
+    terms: list[str]
+    subterms: list[coding.Subterm]
+    levels: dict[int, list[Any]]
+    sparse: bool = False
+
+
+def _plain_columns(formula: Formula, frame: ModelFrame, rows_at_once: int) -> _Columns:
+    """A column for each term, as in most of the small fits that are run by the thousand."""
+    terms = list(formula.plain_labels[0])
+    refuse_oversize([(1, term) for term in terms], rows_at_once, frame.counts.complete)
+    subterms = [
+        coding.Subterm(term, (None,) * len(term), (1,) * len(term)) for term in formula.terms
     ]
+    return _Columns(terms, subterms, {})
+
+
+def _coded_columns(
+    formula: Formula, frame: ModelFrame, effects: list[Effect], rows_at_once: int, partitioned: bool
+) -> _Columns:
+    labels, regression = [v.label for v in formula.variables], formula.response is not None
     factors = {i: value for i, value in frame.variables.items() if isinstance(value, Labels)}
     used = {i: factor.used(frame.complete) for i, factor in factors.items()}
     sizes = {i: len(v.columns) for i, v in frame.variables.items() if isinstance(v, Numbers)}
@@ -47,8 +95,10 @@ def plan(
         (coding.width(shape, sizes, frozenset(factors)), ":".join(labels[i] for i, _ in shape))
         for shape in shapes
     ]
-    widths += sorted((len(effect.levels) - 1, effect.name) for effect in effects)[:-1]
-    refuse_oversize(widths, rows_at_once, frame.counts.complete)
+    widths += [(len(effect.levels) - 1, effect.name) for effect in effects if not effect.absorbed]
+    n, width = frame.counts.complete, sum(own for own, _ in widths)
+    sparse = regression and not effects and not partitioned and coding.is_worth_sparse(n, width, 0)
+    refuse_oversize(widths, rows_at_once, n, sparse)
 
     levels = {i: _ordered_levels(labels[i], factors[i], used[i]) for i in sorted(factors)}
     subterms, terms = [], []
@@ -64,31 +114,17 @@ def plan(
         subterms.append(subterm)
         for combination in subterm.combinations():
             terms.append(":".join(own[j] for own, j in zip(names, combination)) or "Intercept")
-    check_terms(terms, scope.data_used.keys() & formula.dot_columns)
+    if sparse:
+        numbers = {i: v.columns for i, v in frame.variables.items() if isinstance(v, Numbers)}
+        entries = sum(coding.entries_in_a_row(subterm, numbers) for subterm in subterms)
+        sparse = coding.is_worth_sparse(n, width, entries)
+        refuse_oversize(widths, rows_at_once, n, sparse)
     for i, own in levels.items():
         if len(own) == 1:
             doubt(f"{labels[i]} has only one level, {own[0]!r}, so it has no effect.", DataWarning)
         if factors[i].from_text:
             text.review_levels(labels[i], own, frame.counts.complete)
-
-    response_name = formula.response.label if formula.response else ""
-    return FormulaSpec(
-        text=formula.text,
-        response_name=response_name,
-        terms=terms,
-        has_intercept=not shapes[0],
-        required=tuple(scope.data_used),
-        effects=effects,
-        nonlocal_terms=[name for name in frame.nonlocal_variables if name != response_name],
-        rounded_terms=_rounded_terms(formula, frame, subterms),
-        by_position=not regression and bool(formula.dot_columns),
-        dot_columns=formula.dot_columns,
-        numeric_only=not regression,
-        namespace=scope.captured,
-        memory=scope.memory,
-        levels=levels,
-        subterms=subterms,
-    )
+    return _Columns(terms, subterms, levels, sparse)
 
 
 def check_terms(terms: list[str], unnamed: Collection[str]) -> None:
@@ -108,6 +144,20 @@ def check_terms(terms: list[str], unnamed: Collection[str]) -> None:
 
 def _numbered(label: str, width: int) -> list[str]:
     return [f"{label}[{j}]" for j in range(width)] if width > 1 else [label]
+
+
+def _effects(formula: Formula, frame: ModelFrame) -> list[Effect]:
+    """The largest is absorbed. While the others' dummies are cheap they are terms like any, and
+    the fit then ends on a vertex."""
+    effects = [
+        Effect(formula.term_label(term), _effect_levels(factor, frame.complete))
+        for term, factor in zip(formula.effects, frame.effects)
+    ]
+    largest = max(effects, key=lambda effect: len(effect.levels), default=None)
+    dummies = sum(len(effect.levels) - 1 for effect in effects if effect is not largest)
+    if dummies > _FEW_DUMMIES and frame.counts.complete * dummies**2 > _CHEAP_DUMMIES:
+        return effects
+    return [effect._replace(absorbed=effect is largest) for effect in effects]
 
 
 def _effect_levels(labels: Labels, complete: Bools | None) -> list[Any]:
@@ -155,8 +205,12 @@ def _rounded_terms(
     return [at for at, is_rounded in enumerate(found) if is_rounded]
 
 
-def refuse_oversize(widths: list[tuple[int, str]], rows_at_once: int, n_rows: int) -> None:
+def refuse_oversize(
+    widths: list[tuple[int, str]], rows_at_once: int, n_rows: int, sparse: bool = False
+) -> None:
     columns = sum(width for width, _ in widths)
+    if sparse:  # what counts then is a dozen square matrices
+        rows_at_once = min(rows_at_once, 12 * columns)
     size = 8 * columns * rows_at_once
     too_large = limits.is_too_large(columns * rows_at_once)
     if not (too_large or columns > limits.COLUMNS or columns > max(n_rows, 500)):

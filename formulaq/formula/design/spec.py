@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from formulaq._checks import listing
-from formulaq._types import Ints
+from formulaq._types import Floats, Ints
 from formulaq.doubts import doubt
 from formulaq.errors import DataError, DataWarning
 from formulaq.formula.data import frames, text
@@ -19,18 +19,20 @@ from formulaq.formula.syntax.parse import Formula, parse
 from formulaq.formula.variables import captured, values
 from formulaq.formula.variables.scope import Memory, Scope
 from formulaq.formula.variables.values import Labels, Numbers, Value
+from formulaq.rows.sparse import as_csr, is_sparse, side_by_side
 
 
 class Effect(NamedTuple):
     name: str
     levels: list[Any]
+    absorbed: bool = True  # or else coded as dummies
 
 
 @dataclass(frozen=True, kw_only=True)
 class DesignSpec:
     """A design of numeric columns, taken as they are.
 
-    Under a formula with fixed effects, dummies for all but the largest come before the terms.
+    The dummies of any fixed effects that are not absorbed come before the terms.
     """
 
     text: str  # what the summary shows as the formula
@@ -42,19 +44,29 @@ class DesignSpec:
     nonlocal_terms: list[str] = field(default_factory=list)
     rounded_terms: list[int] = field(default_factory=list)  # those that were stored as float32
     by_position: bool = True  # whether an array may stand for the terms of new rows
+    sparse: bool = False
 
-    @property
-    def absorbed(self) -> Effect | None:
-        return max(self.effects, key=lambda effect: len(effect.levels), default=None)
+    @cached_property
+    def absorbed(self) -> dict[str, slice]:
+        """The numbers that each absorbed effect's levels have among all, the largest first."""
+        effects = [effect for effect in self.effects if effect.absorbed]
+        places, start = {}, 0
+        for effect in sorted(effects, key=lambda effect: -len(effect.levels)):
+            places[effect.name] = slice(start, start := start + len(effect.levels))
+        return places
 
     @cached_property
     def dummies(self) -> list[str]:
-        smaller = [effect for effect in self.effects if effect is not self.absorbed]
+        smaller = [effect for effect in self.effects if not effect.absorbed]
         return [f"{effect.name}[T.{level}]" for effect in smaller for level in effect.levels[1:]]
 
     @property
     def runs_callers_code(self) -> bool:
         return False
+
+    @cached_property
+    def term_index(self) -> pd.Index:
+        return pd.Index(self.terms, dtype=str)
 
     def regressors(self) -> dict[str, bool]:
         """The columns that the right side reads, and whether each is read as a factor."""
@@ -72,11 +84,42 @@ class DesignSpec:
             return frames.as_frame(new)
         frame = frames.array_frame(new, "the new data")
         frame = frame.T.reset_index(drop=True) if frame.shape == (len(names), 1) else frame
-        if frame.shape[1] != len(names):
-            raise DataError(
-                f"The new data have {frame.shape[1]} columns, and the fit had {len(names)}."
-            )
+        self._require_width(frame.shape[1])
         return frame.set_axis(names, axis=1)
+
+    def new_rows(self, new: Any) -> tuple[ModelMatrix, pd.Index]:
+        """The design of new rows in any form, and their index."""
+        if is_sparse(new) and self.by_position:
+            self._require_width(new.shape[-1])
+            frame, X = self.read_sparse(new, {}, None)
+            frame.counts.refuse_infinite()
+            return ModelMatrix.of(frame, X), pd.RangeIndex(frame.counts.total)
+        data = self.new_frame(new)
+        return self.matrix_for(data), data.index
+
+    def _require_width(self, width: int) -> None:
+        if width != (fitted := len(self.terms) - self.has_intercept):
+            raise DataError(f"The new data have {width} columns, and the fit had {fitted}.")
+
+    def read_sparse(
+        self, X: Any, sides: Sides, data: pd.DataFrame | None
+    ) -> tuple[ModelFrame, Floats]:
+        """The frame and the columns, from a SciPy matrix and any `data` with the response."""
+        if X.ndim != 2 or X.dtype.kind not in "biuf":
+            raise DataError(f"X must be a matrix of real numbers, not {X.ndim}-D {X.dtype}.")
+        X = as_csr(X)
+        sizes = pd.Series(abs(X) @ np.full(X.shape[1], 1e-10))  # NaN or inf where an entry is
+        named = {"X": values.numeric_value("X", values.column_value("X", sizes))}
+        frame = ModelFrame(RowCounts(len(sizes)), {})
+        if data is not None:
+            name = self.response_name
+            named[name] = values.numeric_value(name, values.column_value(name, data[name]))
+            frame.response = named[name].vector
+        frame.find_complete_rows(
+            list(named.items()), sides, frames.Columns(sizes.to_frame() if data is None else data)
+        )
+        X = X if frame.complete is None else X[frame.complete]
+        return frame, side_by_side([as_csr(np.ones((X.shape[0], int(self.has_intercept)))), X]).T
 
     def matrix_for(self, new: pd.DataFrame) -> ModelMatrix:
         """The design for new rows, which need no response."""
@@ -130,6 +173,11 @@ class FormulaSpec(DesignSpec):
         own = (value for name, value in self.namespace.items() if name not in ("np", "pd"))
         return not all(map(captured.is_plain, own))
 
+    @cached_property
+    def term_index(self) -> pd.Index:
+        names, index = self.formula.plain_labels
+        return index if names == self.terms else pd.Index(self.terms, dtype=str)
+
     def regressors(self) -> dict[str, bool]:
         formula = self.formula
         mentioned = {name for variable in formula.used for name in variable.mentions()}
@@ -145,7 +193,6 @@ class FormulaSpec(DesignSpec):
         return read(self.formula, scope, sides, response=response, numeric_only=self.numeric_only)
 
     def build(self, frame: ModelFrame) -> ModelMatrix:
-        X = np.empty((len(self.dummies) + len(self.terms), frame.counts.complete))
         widths = {i: n for part in self.subterms for i, n in zip(part.variables, part.widths)}
         numbers, codes, variables = {}, {}, self.formula.variables
         for position, value in frame.variables.items():
@@ -161,17 +208,24 @@ class FormulaSpec(DesignSpec):
                 raise DataError(
                     f"{name} was numeric in the fit, and here holds {value.levels[0]!r}."
                 )
-        if frame.counts.complete:
+        n = frame.counts.complete
+        if self.sparse and n:
+            return ModelMatrix.of(
+                frame, coding.sparse_columns(self.subterms, numbers, codes, frame.complete, n)
+            )
+        X = np.empty((len(self.dummies) + len(self.terms), n))
+        if n:
             coding.fill(X[len(self.dummies) :], self.subterms, numbers, codes, frame.complete)
-        groups, dummies = None, iter(X)
+        absorbed, dummies = {}, iter(X)
         for effect, labels in zip(self.effects, frame.effects):
             effect_codes = _codes(effect.name, labels, effect.levels, frame)
-            if effect is self.absorbed:
-                groups = effect_codes
+            if effect.absorbed:
+                absorbed[effect.name] = effect_codes
             else:
                 for level in range(1, len(effect.levels)):
                     next(dummies)[:] = effect_codes == level
-        return ModelMatrix.of(frame, X, groups)
+        groups = [absorbed[name] + places.start for name, places in self.absorbed.items()]
+        return ModelMatrix.of(frame, X, np.array(groups) if groups else None)
 
 
 def _doubt_nonlocal(name: str) -> None:

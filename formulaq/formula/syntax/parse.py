@@ -6,9 +6,10 @@ Each variable is replaced by a placeholder, and patsy expands what remains.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
+import pandas as pd
 from patsy import ModelDesc, PatsyError
 
 from formulaq.errors import FormulaError
@@ -40,6 +41,12 @@ class Formula:
     def used(self) -> list[Expression]:
         """The variables on the right side."""
         return [v for position, v in enumerate(self.variables) if position not in self.removed]
+
+    @cached_property
+    def plain_labels(self) -> tuple[list[str], pd.Index]:
+        """The names of the columns if each term makes one, also as an index, which is slow to make."""
+        names = [self.term_label(term) or "Intercept" for term in self.terms]
+        return names, pd.Index(names, dtype=str)
 
     def term_label(self, term: Term) -> str:
         return ":".join(self.variables[position].label for position in term)

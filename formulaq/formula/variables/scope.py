@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from formulaq._types import Floats
 from formulaq.errors import DataError, FormulaError
 from formulaq.formula.data import frames
 from formulaq.formula.functions.catalogue import CONSTANTS, ELSEWHERE, FUNCTIONS
@@ -50,9 +51,16 @@ class Scope:
 
     def column(self, name: str) -> pd.Series:
         self.data_reads += 1
-        if name not in self.data_used:
+        if not isinstance(self.data_used.get(name), pd.Series):
             self.data_used[name] = self.columns[name]
         return self.data_used[name]
+
+    def floats(self, name: str) -> Floats | None:
+        """The quick way to a column, if it is float64."""
+        array = self.columns.floats(name)
+        if array is not None:
+            self.data_used.setdefault(name, array)
+        return array
 
     def variable(self, name: str, quoted: bool = False, as_stored: bool = False) -> Any:
         parts = [name] if quoted else name.split(".")

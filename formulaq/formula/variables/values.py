@@ -1,5 +1,6 @@
 """An evaluated variable as numbers or as labels, with its missing rows."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -80,6 +81,8 @@ def sorted_levels(levels: list[Any]) -> list[Any]:
 def value_of(expression: Expression, scope: Scope, as_labels: bool = False) -> Value:
     name, bare = expression.label, expression.bare_name
     if bare is not None and bare in scope.columns:
+        if not as_labels and (array := scope.floats(bare)) is not None:
+            return _numbers([array])
         result: Any = scope.column(bare)
     else:
         result = evaluate(expression, scope)
@@ -173,8 +176,7 @@ def numeric_value(name: str, value: Value) -> Numbers:
 
 def _numbers(columns: list[Floats]) -> Numbers:
     # A finite sum of squares shows at the speed of BLAS that every value is finite.
-    with np.errstate(all="ignore"):
-        suspects = [column for column in columns if not np.isfinite(np.dot(column, column))]
+    suspects = [column for column in columns if not math.isfinite(np.vdot(column, column))]
     if not suspects:
         return Numbers(columns)
     missing = np.logical_or.reduce([np.isnan(column) for column in suspects])

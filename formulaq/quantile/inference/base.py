@@ -105,7 +105,7 @@ class NoErrors(Method):
     cov_type = "none"
     estimator = shows = None
 
-    def estimate(self, model: Model, problem: Problem) -> "Inference":
+    def infer(self, model: Model, problem: Problem) -> "Inference":
         return Inference(model, self)
 
     def assumption(self, n_clusters: int | None) -> str:
@@ -125,7 +125,7 @@ def choose_method(
     if isinstance(cov_type, str) and cov_type in _OTHER_NAMES.keys() - methods.keys():
         raise ArgumentError(f"cov_type={cov_type!r} is called {_OTHER_NAMES[cov_type]!r} here.")
     kind = methods[_checks.choice("cov_type", cov_type, sorted(methods))]
-    for name in given.keys() - kind.keywords():
+    for name in given.keys() - kind.keywords() if given else ():
         needed = " or ".join(repr(m) for m, other in methods.items() if name in other.keywords())
         raise ArgumentError(
             f"{name} does not apply to cov_type={cov_type!r}; it needs cov_type={needed}."

@@ -17,10 +17,18 @@ from formulaq.quantile.inference.density import Density, bofinger, hall_sheather
 from formulaq.quantile.inference.leverage import LeastSquares
 from formulaq.quantile.inference.local_density import local_density
 from formulaq.quantile.inference.robust import hessian_of
-from formulaq.quantile.inference.sandwich import Layers, Sandwich, SandwichMethod, bridge, invert
+from formulaq.quantile.inference.sandwich import (
+    Layers,
+    RowWeights,
+    Sandwich,
+    SandwichMethod,
+    bridge,
+    invert,
+)
 from formulaq.quantile.model import Model
 from formulaq.quantile.solver import Problem, Solution
 from formulaq.rows import Block, MemoryRows, Task, scan, weighted_gram, whole
+from formulaq.rows.sparse import dense
 
 _EDGE = 2.0**-26
 _LEAST_RATIO = 0.6
@@ -49,7 +57,7 @@ class ClassicalSandwich(SandwichMethod):
         """A column for each cluster, or else for each row. Independent rows leave out the
         factor tau - 1[r <= 0], whose covariance is known."""
         if self.cluster is None:
-            return _row_scores(whole(problem.rows), density, signed=not self.independent)
+            return dense(_row_scores(whole(problem.rows), density, signed=not self.independent))
         if problem.coordinates.origins:
             return _cluster_scores(whole(problem.rows), density)[1]
         return (yield from scan(_cluster_scores, density, merge=leverage.merge_clusters))[1]
@@ -57,6 +65,17 @@ class ClassicalSandwich(SandwichMethod):
     def meat(self, left: Floats, right: Floats, tau: float, other_tau: float) -> Floats:
         """M, from the scores at two quantiles."""
         return (bridge(tau, other_tau) if self.independent else 1.0) * (left @ right.T)
+
+    @property
+    def has_independent_rows(self) -> bool:
+        return self.independent
+
+    def row_weights(self, sandwich: Sandwich, problem: Problem, at: int) -> RowWeights | None:
+        if (density := sandwich.densities[at]) is None:
+            return None
+        block, tau = whole(problem.rows), density.solution.tau
+        f, squares = density.at(block, density.solution.residuals(block)), block.weights**2
+        return RowWeights(f * squares, bridge(tau, tau) * squares)
 
     def joint_needs_rows(self, model: Model) -> bool:
         """Otherwise M is a multiple of X'W²X."""
@@ -77,7 +96,7 @@ class ClassicalSandwich(SandwichMethod):
 
     def layers(self, model: Model, problem: Problem) -> list[Layers | None]:
         T, needs_scores = problem.scales.whitener, self.joint_needs_rows(model)
-        root = np.linalg.inv(T)
+        root = problem.scales.root
         gram = root.T @ root
 
         def at(density: Density | None) -> Task[Layers | None]:

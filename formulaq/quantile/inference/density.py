@@ -7,9 +7,9 @@ import numpy as np
 
 from formulaq._distributions import NORMAL
 from formulaq._types import Floats
-from formulaq.quantile.inference.leverage import centred
 from formulaq.quantile.solver import Solution
 from formulaq.rows import Block
+from formulaq.rows.effects import centred
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,9 @@ def bofinger(tau: float, n: float) -> float:
 
 
 def within_groups(block: Block, f: Floats) -> Floats:
-    """The columns about their group means under weights f w², or w² where f is all zero."""
+    """The columns about their fit on the absorbed effects, under weights f w². A group whose f
+    are all zero falls back on w²."""
     if block.groups is None:
         return block.X
-    squares = block.weights**2
-    seen = np.bincount(block.groups, f * squares)[block.groups] > 0
-    return centred(block, np.where(seen, f, 1.0) * squares)
+    floor = 1e-10 * np.median(f[f > 0]) if f.any() else 1.0
+    return centred(block, np.maximum(f, floor) * block.weights**2)

@@ -4,6 +4,7 @@ The measure is least squares under the weights w, which a constant spread would 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,33 +16,34 @@ from formulaq.rows import (
     MemoryRows,
     Rows,
     cholesky_whitener,
+    effects,
     joined,
     scan,
     weighted_gram,
     whitened_lengths,
     whole,
 )
+from formulaq.rows.sparse import csr, dense, is_sparse
 
-
-def group_means(block: Block, values: Floats, weights: Floats) -> Floats:
-    """For each row, the weighted mean of `values` in its absorbed group."""
-    assert block.groups is not None
-    totals = np.maximum(np.bincount(block.groups, weights), 1e-300)
-    return (np.bincount(block.groups, values * weights) / totals)[block.groups]
-
-
-def centred(block: Block, weights: Floats) -> Floats:
-    """The columns about their groups' weighted means, if groups are absorbed."""
-    if block.groups is None:
-        return block.X
-    return np.array([column - group_means(block, column, weights) for column in block.X])
+_NUMBERS_AT_ONCE = 2**19
 
 
 def by_cluster(labels: Ints | None, values: Floats) -> tuple[Ints, Floats]:
     """The distinct labels, and the sums of the columns of `values` under each."""
     assert labels is not None
     distinct, positions = np.unique(labels, return_inverse=True)
+    if is_sparse(values):
+        members = csr(np.ones(len(labels)), positions, np.arange(len(labels) + 1), len(distinct))
+        return distinct, dense(values @ members)
     return distinct, np.array([np.bincount(positions, row) for row in values])
+
+
+def in_pieces(function: Callable[[Floats], Floats], loadings: Floats, n: int) -> Floats:
+    """`function` of a few combinations at a time, where it makes a value for each of n rows."""
+    size = max(_NUMBERS_AT_ONCE // max(n, 1), 8)
+    return np.concatenate(
+        [function(loadings[at : at + size]) for at in range(0, len(loadings), size)]
+    )
 
 
 def merge_clusters(parts: list[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:
@@ -88,8 +90,7 @@ class LeastSquares:
             else:
                 squares = whitened_lengths(columns(block), self.whitener.T) ** 2
             if block.groups is not None:
-                masses = np.bincount(block.groups, block.weights)
-                squares += 1 / np.maximum(masses, 1e-300)[block.groups]
+                squares += effects.inverse_masses(block.groups, block.weights)
             block.derived["leverage"] = block.weighted(squares)
         return block.derived["leverage"]
 
@@ -101,7 +102,7 @@ class LeastSquares:
 def columns(block: Block) -> Floats:
     """Centred under w, which each block does once."""
     if "centred" not in block.derived:
-        block.derived["centred"] = centred(block, block.weights)
+        block.derived["centred"] = effects.centred(block, block.weights)
     return block.derived["centred"]
 
 

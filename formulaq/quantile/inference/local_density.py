@@ -12,7 +12,7 @@ from formulaq.quantile.inference import leverage
 from formulaq.quantile.inference.density import hall_sheather
 from formulaq.quantile.inference.leverage import LeastSquares
 from formulaq.quantile.solver import Solution
-from formulaq.rows import Block, Task, scan
+from formulaq.rows import Block, Task, effects, scan
 
 # Standardised residuals are counted in fixed bins of their log size, so that any split of the
 # rows finds the same window: first the negative ones, then the positive ones, then the zeros.
@@ -48,7 +48,7 @@ class Spread:
         r, logs = block.once("log sizes", self.solution, partial(_log_sizes, self.solution))
         fitted = self.coef @ leverage.columns(block)
         if block.groups is not None:
-            fitted += leverage.group_means(block, (logs - self.mean) * (r != 0), block.weights)
+            fitted += effects.sweep_of(block, block.weights).fitted((logs - self.mean) * (r != 0))
         log_spread = fitted.clip(-_LOG_SPREAD_RANGE, _LOG_SPREAD_RANGE)
         places = (logs - log_spread + (_BIN_OF_ONE / _BINS_PER_UNIT - self.mean)) * _BINS_PER_UNIT
         bins = places.clip(0, _BINS - 1).astype(np.intp) + _BINS * (r > 0)

@@ -14,6 +14,7 @@ from formulaq.quantile.inference.base import Inference, Method, no_errors
 from formulaq.quantile.model import Model
 from formulaq.quantile.solver import Problem, Solution, direct, simplex
 from formulaq.rows import whole
+from formulaq.rows.sparse import dense
 
 
 class RankScore(Method):
@@ -80,7 +81,7 @@ class _RankScoreTest:
         # Turn the whitened columns so that the first is what the others leave of the term.
         axis = loading @ scales.whitener
         rotation, scale = np.linalg.qr(axis[:, None], mode="complete")
-        Z = (scales.whitener @ rotation).T @ block.X
+        Z = (scales.whitener @ rotation).T @ dense(block.X)
         self.column = Z[0] * np.sign(scale[0, 0])
         self.unit = abs(scale[0, 0])
         r = block.y - solution.coef @ block.X
@@ -92,7 +93,7 @@ class _RankScoreTest:
         self.start = np.zeros(len(Z) - 1)
 
     def statistic(self, shift: float) -> float:
-        program = replace(self.program, y=self.program.y - shift / self.unit * self.column)
+        program = self.program._replace(y=self.program.y - shift / self.unit * self.column)
         if not len(self.start):
             duals = program.w * (self.tau - (program.y < 0))
         elif vertex := simplex.solve_program(program, self.scales, self.tau, self.start):

@@ -10,10 +10,17 @@ from formulaq.quantile.inference import leverage, support
 from formulaq.quantile.inference.base import no_errors
 from formulaq.quantile.inference.leverage import LeastSquares
 from formulaq.quantile.inference.local_density import LocalDensity, local_density, reliance
-from formulaq.quantile.inference.sandwich import Layers, Sandwich, SandwichMethod, bridge, invert
+from formulaq.quantile.inference.sandwich import (
+    Layers,
+    RowWeights,
+    Sandwich,
+    SandwichMethod,
+    bridge,
+    invert,
+)
 from formulaq.quantile.model import Model
 from formulaq.quantile.solver import Problem, Solution
-from formulaq.rows import Block, Task, scan, together, weighted_gram
+from formulaq.rows import Block, Task, effects, scan, together, weighted_gram, whole
 from formulaq.rows.block import columns_at
 
 
@@ -49,6 +56,26 @@ class Robust(SandwichMethod):
             return Layers(bread, blind, meat, term_df=df)
 
         return rows.run_all(list(map(at, model.solutions)))
+
+    @property
+    def has_independent_rows(self) -> bool:
+        return self.cluster is None
+
+    def row_weights(self, sandwich: Sandwich, problem: Problem, at: int) -> RowWeights | None:
+        rows, block = leverage.whole_groups(problem), whole(problem.rows)
+        least_squares = LeastSquares.of(rows, problem, sandwich.model.design.weighted)
+        density = rows.run(local_density(sandwich.model.solutions[at], least_squares))
+        if density is None:
+            return None
+        own, pooled = map(block.weighted, density.at(block)[1:])
+        sums = effects.dummies_of(block).transposed
+        totals = np.maximum(sums(own + pooled), 1e-150)
+        by_leverage = sums(pooled * least_squares.leverage(block))
+        noise = _variance_of_h(
+            density, sums(own**2) / totals**2, sums(pooled) / totals, by_leverage / totals
+        )
+        level_df = np.clip(1 / np.maximum(0.6 * noise, 1e-300), 2.0, sandwich.df)
+        return RowWeights(own + pooled, _squared_scores(block, density, 0.0), level_df)
 
     def joint_needs_rows(self, model: Model) -> bool:
         return self.cluster is not None
@@ -87,7 +114,7 @@ def hessian_of(block: Block, density: LocalDensity) -> Floats:
 
 
 def _centred(block: Block, f: Floats) -> Floats:
-    return leverage.centred(block, block.weighted(f))
+    return effects.centred(block, block.weighted(f))
 
 
 def _gram(X: Floats, weights: Floats) -> Floats:
@@ -103,19 +130,24 @@ def _independent(density: LocalDensity, problem: Problem) -> Task[tuple[Floats, 
     tau = density.spread.solution.tau
     floor = 0.0 if problem.coordinates.origins else min(tau, 1 - tau) ** 2
     hessian, meat = yield from scan(_independent_sums, density, floor)
-    root = np.linalg.inv(problem.scales.whitener)
+    root = problem.scales.root
     return hessian, meat + floor * (root.T @ root)
 
 
 def _independent_sums(block: Block, density: LocalDensity, floor: float) -> tuple[Floats, Floats]:
-    tau, (r, own, pooled) = density.spread.solution.tau, density.at(block)
-    # Step 4: each row's own squared score, which holds where the model is only approximate.
-    # With few peers beyond the quantile, its expected value takes over.
+    f = np.add(*density.at(block)[1:])
+    X = _centred(block, f)
+    return _gram(X, block.weighted(f)), _gram(X, _squared_scores(block, density, floor))
+
+
+def _squared_scores(block: Block, density: LocalDensity, floor: float) -> Floats:
+    """Step 4, less `floor`: each row's own, which holds where the model is only approximate.
+    With few peers beyond the quantile, its expected value takes over."""
+    tau, r = density.spread.solution.tau, density.at(block)[0]
     expected = reliance(density.least_squares.leverage(block), min(tau, 1 - tau), r)
     excess = (tau - (r < 0)) ** 2 - floor
     excess += expected * (tau * (1 - tau) - floor - excess)
-    X = _centred(block, own + pooled)
-    return _gram(X, block.weighted(own + pooled)), _gram(X, block.weighted(block.weighted(excess)))
+    return block.weighted(block.weighted(excess))
 
 
 def _clustered(density: LocalDensity) -> Task[tuple[Floats, Floats]]:
@@ -150,18 +182,32 @@ def _noise(density: LocalDensity, terms: Floats, bread: Floats) -> Task[Floats]:
     window, from the pooled density, and from the fitted spread."""
     directions = terms @ bread
     sizes = np.sqrt(np.maximum(np.einsum("ij,ij->i", directions, terms), 1e-300))
-    own_squares, pooled, leverages = yield from scan(_shares, density, directions / sizes[:, None])
+    return _variance_of_h(
+        density, *(yield from scan(_shares, density, directions / sizes[:, None]))
+    )
+
+
+def _variance_of_h(
+    density: LocalDensity, own_squares: Floats, pooled: Floats, leverages: Floats
+) -> Floats:
     return own_squares + (1 - (1 - pooled) ** 2) / density.rows_in_window + 2 * pooled * leverages
 
 
-def _shares(block: Block, density: LocalDensity, directions: Floats) -> tuple[Floats, ...]:
+def _shares(block: Block, density: LocalDensity, directions: Floats) -> Floats:
     """Sums of the rows' shares in H along each direction, which add up to one."""
     _, own, pooled = density.at(block)
     rows = np.flatnonzero(own + pooled > 0)
-    squares = (directions @ columns_at(_centred(block, own + pooled), rows)) ** 2
+    X = columns_at(_centred(block, own + pooled), rows)
     own, pooled = block.weighted(own)[rows], block.weighted(pooled)[rows]
-    leverages = density.least_squares.leverage(block)[rows]
-    return ((squares * own) ** 2).sum(axis=1), squares @ pooled, squares @ (pooled * leverages)
+    by_leverage = pooled * density.least_squares.leverage(block)[rows]
+
+    def along(some: Floats) -> Floats:
+        squares = (some @ X) ** 2
+        return np.array(
+            [((squares * own) ** 2).sum(axis=1), squares @ pooled, squares @ by_leverage]
+        ).T
+
+    return leverage.in_pieces(along, directions, len(rows)).T
 
 
 def _review_heap(density: LocalDensity, problem: Problem) -> None:

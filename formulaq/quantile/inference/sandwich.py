@@ -17,6 +17,7 @@ from formulaq.quantile.inference.base import Inference, Method, no_errors
 from formulaq.quantile.inference.density import Density
 from formulaq.quantile.model import Model
 from formulaq.quantile.solver import Problem
+from formulaq.rows import cholesky_whitener
 
 _NUMBERS_CACHED = 2**25
 _SIMULATED_PATHS = 20_000
@@ -32,7 +33,24 @@ class Layers(NamedTuple):
     term_df: Floats | None = None
 
 
+class RowWeights(NamedTuple):
+    """Each row's factor on xx' in H and in M."""
+
+    hessian: Floats
+    meat: Floats
+    level_df: Floats | None = None  # of each absorbed level, if they differ
+
+
 class SandwichMethod(Method):
+    @property
+    def has_independent_rows(self) -> bool:
+        """Then it has `row_weights`."""
+        return False
+
+    def row_weights(self, sandwich: "Sandwich", problem: Problem, at: int) -> RowWeights | None:
+        """For a model with absorbed effects; None where there is no density."""
+        raise NotImplementedError
+
     def layers(self, model: Model, problem: Problem) -> list[Layers | None]:
         """For each quantile; None, with a doubt, where there is no estimate."""
         raise NotImplementedError
@@ -46,7 +64,7 @@ class SandwichMethod(Method):
 
     def estimate(self, model: Model, problem: Problem) -> "Sandwich":
         T, solved = problem.scales.whitener, model.solved()
-        found, root = dict(zip(solved, self.layers(model.at(solved), problem))), np.linalg.inv(T)
+        found, root = dict(zip(solved, self.layers(model.at(solved), problem))), problem.scales.root
         layers = [
             found.get(at) or Layers(0 * T, np.eye(len(T)), bridge(tau, tau) * (root.T @ root))
             for at, tau in enumerate(model.taus)
@@ -74,7 +92,12 @@ def bridge(first: Any, second: Any) -> Any:
 
 def invert(hessian: Floats, T: Floats) -> tuple[Floats, Floats]:
     """H⁻¹ where H is not singular, and the whitened directions in which it is."""
-    values, vectors = np.linalg.eigh(T.T @ hessian @ T)
+    whitened = T.T @ hessian @ T
+    is_even = whitened.diagonal().min() > 1e-4 * whitened.diagonal().max()
+    if is_even and (root := cholesky_whitener(whitened, 100)) is not None:  # the quicker way
+        root = T @ root
+        return root @ root.T, T[:, :0]
+    values, vectors = np.linalg.eigh(whitened)
     seen = values > 1e-12 * values.max()
     axes = T @ vectors[:, seen]
     return axes / values[seen] @ axes.T, vectors[:, ~seen]

@@ -10,7 +10,7 @@ from formulaq._types import Floats
 from formulaq.errors import UnavailableError
 from formulaq.quantile.inference.wald import WaldTest
 from formulaq.quantile.solver import Solution
-from formulaq.rows import Block, Task, rank, scan
+from formulaq.rows import Block, Task, effects, rank, scan
 
 
 def constant_spread(solutions: Sequence[Solution], n: int) -> Task[tuple[WaldTest, float]]:
@@ -49,6 +49,8 @@ def _triangle(block: Block, solutions: list[Solution]) -> Floats:
     middle = min(solutions, key=lambda solution: abs(solution.tau - 0.5))
     fitted, origins = middle.fitted(block), middle.coordinates.origins
     if origins:
-        fitted += (origins.y - np.median(origins.y))[block.groups]
+        assert block.groups is not None
+        levels = effects.summed(origins.y, block.groups)
+        fitted += levels - np.median(levels)
     columns = np.array([np.ones(len(block)), block.weights, fitted, fitted**2, losses])
     return rank.triangle(columns) if len(block) else np.zeros((1, 5))

@@ -20,8 +20,12 @@ def effective_rows(model: Model, problem: Problem) -> Floats:
     """For each term. That is 0.64 n for a normal regressor, and 4 m for a dummy on m rows."""
     sample, counts = leverage.sample_of(problem, model.taus)
     rows, weighted = MemoryRows(sample, split=False), model.design.weighted
-    influence = LeastSquares.of(rows, problem, weighted).influence(sample, model.working_terms())
-    return _effective_count(np.abs(influence), counts)
+    least_squares = LeastSquares.of(rows, problem, weighted)
+
+    def of_terms(loadings: Floats) -> Floats:
+        return _effective_count(np.abs(least_squares.influence(sample, loadings)), counts)
+
+    return leverage.in_pieces(of_terms, model.working_terms(), len(sample))
 
 
 def review_tails(model: Model, effective: Floats, least: float, advice: str) -> None:
@@ -89,4 +93,12 @@ def _cluster_labels(block: Block) -> Ints:
 
 
 def _variances(block: Block, least_squares: LeastSquares, loadings: Floats) -> tuple[Ints, Floats]:
-    return leverage.by_cluster(block.cluster, least_squares.influence(block, loadings) ** 2)
+    assert block.cluster is not None
+    distinct, positions = np.unique(block.cluster, return_inverse=True)
+
+    def of_terms(some: Floats) -> Floats:
+        return np.array(
+            [np.bincount(positions, row**2) for row in least_squares.influence(block, some)]
+        )
+
+    return distinct, leverage.in_pieces(of_terms, loadings, len(block))

@@ -12,6 +12,7 @@ from formulaq.quantile.solver import Problem, Solution, fast_path
 from formulaq.quantile.solver.refit import converged_coef
 from formulaq.quantile.solver.solver import solve_again
 from formulaq.rows import Block, cholesky_whitener, weighted_gram, whitened_lengths, whole
+from formulaq.rows.effects import inverse_masses
 
 # A bootstrap's two functions: one draws at random, and the other refits the model to a draw.
 Scheme = tuple[Callable[[np.random.Generator], Floats], Callable[[Floats], Floats]]
@@ -64,6 +65,6 @@ def _influence(block: Block, r: Floats, width: float) -> Floats:
     whitener = cholesky_whitener(weighted_gram(X, masses), 1e7)
     influence = np.zeros(len(r)) if whitener is None else whitened_lengths(X, whitener.T) ** 2
     if block.groups is not None:
-        influence += 1 / np.maximum(np.bincount(block.groups, masses), 1e-300)[block.groups]
+        influence += inverse_masses(block.groups, masses)
     # A row with no neighbour near the plane would otherwise be sent arbitrarily far.
     return np.minimum(block.weighted(influence), np.abs(r) + 10 * width)

@@ -153,9 +153,10 @@ def quantreg(
         errors.refuse_dask()
         if method == "interior-point":
             raise ArgumentError("method='interior-point' is not supported on a Dask frame.")
-    design = partial(open_design, formula, data, caller_namespace(), progress=progress)
-    design = partial(design, missing=missing, weights=weights, cluster=cluster)
-    return _fit(design, tau, errors, drop_zero_weights, method, options, n_jobs)
+    sides = {"missing": missing, "weights": weights, "cluster": cluster}
+    design = partial(open_design, formula, data, caller_namespace(), progress=progress, **sides)
+    rows = len(data) if isinstance(data, pd.DataFrame) else math.inf
+    return _fit(design, rows, tau, errors, drop_zero_weights, method, options, n_jobs)
 
 
 @overload
@@ -229,7 +230,16 @@ def quantreg_arrays(
     )  # fmt: skip
     intercept = _checks.flag("intercept", intercept)
     design = partial(array_design, y, X, intercept, missing, weights=weights, cluster=cluster)
-    return _fit(design, tau, errors, drop_zero_weights, method, options, n_jobs)
+    return _fit(
+        design,
+        getattr(y, "size", math.inf),
+        tau,
+        errors,
+        drop_zero_weights,
+        method,
+        options,
+        n_jobs,
+    )
 
 
 def _refuse_unknown(function: str, unknown: dict[str, object]) -> None:
@@ -249,6 +259,7 @@ def _method(
 
 def _fit(
     make_design: Callable[[], Design],
+    most_rows: float,
     tau: float | Iterable[float],
     errors: Method,
     drop_zero_weights: bool,
@@ -260,11 +271,13 @@ def _fit(
     interior_only = _checks.choice("method", method, ("auto", "interior-point")) != "auto"
     drop_zero_weights = _checks.flag("drop_zero_weights", drop_zero_weights)
     options = _checks.options(options, DEFAULT_OPTIONS)
-    with own_threads(n_jobs):
-        with gathered() as doubts:
+    with gathered() as doubts:
+        with own_threads(n_jobs, most_rows):
             design = make_design()
-            spec, rows = design.spec, design.rows(drop_zero_weights)
-            _require_rows(rows.n, design.counts.positive, len(spec.terms))
+        spec, rows = design.spec, design.rows(drop_zero_weights)
+        numbers = rows.n * (len(spec.dummies) + len(spec.terms))
+        _require_rows(rows.n, design.counts.positive, len(spec.terms))
+        with own_threads(n_jobs, numbers):
             problem = Problem.of(
                 rows,
                 intercept=spec.has_intercept,
@@ -274,17 +287,18 @@ def _fit(
             )
             _require_rows(rows.n, design.counts.positive, problem.coordinates.rank)
             solutions = _solve(problem, spec, taus)
-            _review(problem, spec, solutions)
-        model = LinearModel(
-            design=design,
-            solutions=solutions,
-            doubts=doubts,
-            drop_zero_weights=drop_zero_weights,
-            options=options,
-            interior_only=interior_only,
-            n_jobs=n_jobs,
-            scales=problem.scales,
-        )
+        _review(problem, spec, solutions)
+    model = LinearModel(
+        design=design,
+        solutions=solutions,
+        doubts=doubts,
+        drop_zero_weights=drop_zero_weights,
+        options=options,
+        interior_only=interior_only,
+        n_jobs=n_jobs,
+        scales=problem.scales,
+    )
+    with own_threads(n_jobs, numbers):
         return (QuantileFit if single else QuantileFitSet)(errors.infer(model, problem))
 
 

@@ -82,10 +82,10 @@ class QuantileResult(Generic[Table, Number, Count, Flags]):
 
     @property
     def _terms(self) -> pd.Index:
-        return pd.Index(self._model.design.spec.terms, dtype=str)
+        return self._model.design.spec.term_index.copy(deep=True)
 
     def _tau_index(self) -> pd.Index:
-        return pd.Index(np.array(self._taus), name="tau")
+        return pd.Index(np.array(self._taus), name="tau", copy=False)
 
     def _by_term(self, values: Floats) -> Table:
         return self._shaped(values.T, self._terms)

@@ -37,7 +37,7 @@ class QuantileFit(QuantileResult[pd.Series, float, int, Status]):
     """
 
     def _shaped(self, values: Floats, index: pd.Index) -> pd.Series:
-        return pd.Series(values[:, 0], index, name=self.tau)
+        return pd.Series(values[:, 0], index, name=self.tau, copy=False)
 
     def _picked(self, table: pd.DataFrame) -> pd.Series:
         return table[self.tau]
@@ -70,14 +70,16 @@ class QuantileFit(QuantileResult[pd.Series, float, int, Status]):
         """By factor, the effect of each level.
 
         The largest factor carries the constant, and the others have 0 at their first level.
+        Where the levels fall into sets that no row connects, each set has a 0 of its own.
         """
         spec, solution = self._model.design.spec, self._model.solutions[self._positions[0]]
         if not spec.effects:
             raise UnavailableError("The formula has no fixed effects; write y ~ x | firm.")
         dummies, effects = iter(solution.params), {}
         for effect in spec.effects:
-            if effect is spec.absorbed:
-                values = prediction.effects_at(solution, np.arange(len(effect.levels)))
+            if effect.absorbed:
+                places = spec.absorbed[effect.name]
+                values = prediction.effects_at(solution, np.arange(places.start, places.stop))
             else:
                 values = np.array([0.0, *(next(dummies) for _ in effect.levels[1:])])
             effects[effect.name] = pd.Series(values, pd.Index(effect.levels), name=effect.name)

@@ -12,6 +12,7 @@ from formulaq.quantile.inference.wald import WaldTest, wald
 from formulaq.quantile.model import Model
 from formulaq.quantile.results.base import QuantileResult
 from formulaq.rows import whole
+from formulaq.rows.sparse import dense
 
 AnyFit = QuantileResult[Any, Any, Any, Any]
 
@@ -76,7 +77,7 @@ def _by_projection(inner: Model, outer: Model) -> Floats:
     for model in (inner, outer):
         problem = model.problem("anova()")
         block, whitener = whole(problem.rows), problem.scales.whitener
-        columns.append(whitener.T @ block.weighted(block.X))
+        columns.append(whitener.T @ block.weighted(dense(block.X)))
     shares = columns[1] @ columns[0].T
     if np.linalg.norm(columns[0] - shares.T @ columns[1], axis=1).max() > 1e-5:
         raise _not_nested()

@@ -11,10 +11,10 @@ from formulaq._threads import own_threads
 from formulaq._types import Floats
 from formulaq.errors import ArgumentError
 from formulaq.formula import frames, in_memory
-from formulaq.quantile.inference.leverage import centred
 from formulaq.quantile.model import Model
 from formulaq.report import quantile_plots
-from formulaq.rows import Block, MemoryRows, scan, whole
+from formulaq.rows import Block, MemoryRows, scan, weighted_gram, whole
+from formulaq.rows.effects import centred
 
 _MOST_PANELS = 24
 
@@ -54,8 +54,7 @@ def _least_squares(model: Model) -> Floats:
 
 
 def _normal_equations(block: Block) -> tuple[Floats, Floats]:
-    weighted = block.weighted(block.X)
-    return weighted @ block.X.T, weighted @ block.y
+    return weighted_gram(block.X, block.weights), block.X @ block.weighted(block.y)
 
 
 def curves(

@@ -12,21 +12,25 @@ import numpy as np
 import pandas as pd
 
 from formulaq import _checks
+from formulaq._distributions import t_critical
 from formulaq._types import Floats, Ints
 from formulaq.doubts import doubt
 from formulaq.errors import CollinearityWarning, UnavailableError
 from formulaq.formula import ModelMatrix, frames, in_memory
-from formulaq.quantile.inference.base import Inference
+from formulaq.quantile.inference.base import Inference, around
+from formulaq.quantile.inference.effect_errors import errors_with_effects
 from formulaq.quantile.solver import Solution
+from formulaq.rows.effects import summed
+from formulaq.rows.sparse import dense
 from formulaq.storage import regression
 
 Table = TypeVar("Table", pd.Series, pd.DataFrame)
 _ROWS_AT_ONCE = 4096
 
 
-def effects_at(solution: Solution, groups: Ints) -> Floats:
+def effects_at(solution: Solution, levels: Ints) -> Floats:
     """NaN for a level all of whose rows have zero weight, which the solver may not have seen."""
-    return np.append(solution.user_effects(), np.nan).take(groups, mode="clip")
+    return np.append(solution.user_effects(), np.nan).take(levels, mode="clip")
 
 
 def fitted(solutions: list[Solution], matrix: ModelMatrix) -> Floats:
@@ -34,7 +38,7 @@ def fitted(solutions: list[Solution], matrix: ModelMatrix) -> Floats:
     values = np.array([solution.coef for solution in solutions]) @ coordinates.columns(matrix.X)
     values += coordinates.level
     if matrix.groups is not None:
-        values += [effects_at(solution, matrix.groups) for solution in solutions]
+        values += [effects_at(solution, matrix.groups).sum(axis=0) for solution in solutions]
     if matrix.offset is not None:
         values += matrix.offset
     return values.T
@@ -51,16 +55,31 @@ def weighted_residuals(solutions: list[Solution], matrix: ModelMatrix) -> Floats
 
 
 def predicted(solutions: list[Solution], matrix: ModelMatrix) -> Floats:
-    dependencies = solutions[0].coordinates.dependencies.T
-    if len(dependencies) and matrix.groups is None:
-        broken, sizes = np.abs(dependencies @ matrix.X), np.abs(dependencies) @ np.abs(matrix.X)
-        if count := int((broken > 1e-7 * sizes).any(axis=0).sum()):
+    """Of new rows. NaN where the rows of the fit do not connect their fixed effects."""
+    coordinates, values = solutions[0].coordinates, fitted(solutions, matrix)
+    dependencies, origins, X = coordinates.dependencies.T, coordinates.origins, matrix.X
+    if len(dependencies):
+        sizes = abs(X)
+        if origins and matrix.groups is not None:
+            levels = matrix.groups.clip(max=len(origins.y) - 1)
+            X, sizes = X - summed(origins.X, levels), sizes + summed(np.abs(origins.X), levels)
+        broken = np.abs(dependencies @ X) > 1e-7 * np.abs(dependencies) @ sizes
+        if count := np.count_nonzero(broken.any(axis=0) & ~np.isnan(values[:, 0])):
             doubt(
                 f"The fit cannot tell the quantile of {_checks.counted(count, 'new row')}, "
                 "which need a term that was dropped. Their predictions take it to be 0.",
                 CollinearityWarning,
             )
-    return fitted(solutions, matrix)
+    if origins and matrix.groups is not None:
+        apart = origins.identification.is_unidentified(matrix.groups) & ~np.isnan(values[:, 0])
+        if apart.any():
+            values[apart] = np.nan
+            doubt(
+                f"The fit cannot tell the quantile of {_checks.counted(apart.sum(), 'new row')}: "
+                "none of its rows connect their levels of the fixed effects. They are NaN.",
+                CollinearityWarning,
+            )
+    return values
 
 
 def rearranged(solutions: list[Solution], matrix: ModelMatrix) -> Floats:
@@ -83,38 +102,49 @@ class Prediction(Generic[Table]):
     def __init__(self, inference: Inference, positions: list[int], single: bool, new: Any) -> None:
         design = inference.model.design
         inference.require_covariance("get_prediction()")
-        if design.spec.effects:
-            raise UnavailableError(
-                "get_prediction() is not supported with absorbed fixed effects, whose errors are "
-                "not estimated. Use predict(), or write C(group)."
-            )
         if frames.is_dask(new):
             raise UnavailableError("get_prediction() takes new rows in memory, not a Dask frame.")
         if new is None:
             design = in_memory(design, "get_prediction() without new data")
             matrix, index = replace(design.matrix, complete=None), design.index
         else:
-            frame = design.spec.new_frame(new)
             design.check_callers_code()
-            matrix, index = design.spec.matrix_for(frame), frame.index
-        predicted([inference.model.solutions[at] for at in positions], matrix)  # for its doubts
+            matrix, index = design.spec.new_rows(new)
+        values = predicted([inference.model.solutions[at] for at in positions], matrix)
+        # With fixed effects the errors need the rows of the fit, so they cannot wait.
+        self._with_effects: tuple[Floats, ...] | None = None
+        if matrix.groups is not None:
+            errors, dfs = errors_with_effects(inference, positions, matrix.X, matrix.groups)
+            self._with_effects = values, np.where(np.isnan(values), np.nan, errors), dfs
         self._inference, self._positions, self._single = inference, positions, single
         self._matrix, self._index = matrix, index
 
     def __getstate__(self) -> dict[str, Any]:
-        rows = (self._single, self._matrix, self._index)
-        return regression.stored_prediction(self._inference, self._positions, *rows)
+        rows = (self._single, self._matrix, self._index, self._with_effects)
+        return regression.stored_prediction(self._inference, self._positions, rows)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        parts = regression.restored_prediction(stored)
-        self._inference, self._positions, self._single, self._matrix, self._index = parts
+        self._inference, self._positions, rows = regression.restored_prediction(stored)
+        self._single, self._matrix, self._index, self._with_effects = rows
 
     def _each(self, function: Callable[[Floats, int], Floats]) -> Floats:
         """Rows x quantiles, a few rows at a time, since draws x rows could be vast."""
-        X = self._matrix.X.T
-        parts = np.array_split(X, len(X) // _ROWS_AT_ONCE + 1)
-        by_tau = [np.concatenate([function(part, at) for part in parts]) for at in self._positions]
-        return np.stack(by_tau, axis=1)
+        X, parts = self._matrix.X.T, []
+        for start in range(0, max(X.shape[0], 1), _ROWS_AT_ONCE):
+            some = dense(X[start : start + _ROWS_AT_ONCE])
+            parts.append(np.stack([function(some, at) for at in self._positions], axis=1))
+        return np.concatenate(parts)
+
+    def _limits(self, alpha: float) -> Floats:
+        """Rows x quantiles x (lower, upper)."""
+        if self._with_effects:
+            values, errors, dfs = self._with_effects
+            return around(values, t_critical(alpha, dfs) * errors)
+        limits, offset = (
+            self._each(partial(self._inference.limits, alpha=alpha)),
+            self._matrix.offset,
+        )
+        return limits if offset is None else limits + offset[:, None, None]
 
     def _labelled(self, values: Floats) -> Any:
         taus = pd.Index([self._inference.model.taus[at] for at in self._positions], name="tau")
@@ -124,13 +154,16 @@ class Prediction(Generic[Table]):
     @cached_property
     def predicted(self) -> Table:
         """The predicted quantiles: a Series for one fit, and a column for each tau for a set."""
+        if self._with_effects:
+            return self._labelled(self._with_effects[0])
         solutions = [self._inference.model.solutions[at] for at in self._positions]
         return self._labelled(fitted(solutions, self._matrix))
 
     @cached_property
     def se(self) -> Table:
         """Their standard errors."""
-        return self._labelled(self._each(self._inference.errors))
+        known = self._with_effects
+        return self._labelled(known[1] if known else self._each(self._inference.errors))
 
     def summary_frame(self, alpha: float | None = None) -> pd.DataFrame:
         """The predictions, their errors and their limits.
@@ -155,10 +188,10 @@ class Prediction(Generic[Table]):
         0      641.7  6.2  629.5  653.8
         """
         alpha = _checks.significance(alpha, self._inference.method.alpha)
-        limits = self._each(partial(self._inference.limits, alpha=alpha))
-        if self._matrix.offset is not None:
-            limits += self._matrix.offset[:, None, None]
-        limits, names = self._matrix.with_gaps(limits), ["predicted", "se", "lower", "upper"]
+        limits, names = (
+            self._matrix.with_gaps(self._limits(alpha)),
+            ["predicted", "se", "lower", "upper"],
+        )
         centres, errors = pd.DataFrame(self.predicted), pd.DataFrame(self.se)
         tables = {
             tau: pd.DataFrame(np.c_[centres[tau], errors[tau], limits[:, at]], self._index, names)

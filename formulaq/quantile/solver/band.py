@@ -32,7 +32,7 @@ class RowSet(NamedTuple):
     ids: Ints
 
     def at(self, rows: Ints) -> "RowSet":
-        return RowSet(*(field.take(rows, axis=-1) for field in self))
+        return RowSet(columns_at(self.X, rows), *(field[rows] for field in self[1:]))
 
     def without(self, others: "RowSet") -> "RowSet":
         return self.at(np.flatnonzero(~np.isin(self.ids, others.ids, assume_unique=True)))

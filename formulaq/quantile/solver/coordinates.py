@@ -7,42 +7,22 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from formulaq._types import Bools, Floats, Ints
+from formulaq import _machine
+from formulaq._types import Bools, Floats
 from formulaq.errors import DataError
+from formulaq.quantile.solver import pivot_kernel, row_kernels
+from formulaq.quantile.solver.origins import GroupOrigins
 from formulaq.rows import Block, MemoryRows, Rows, joined, products, rank, scan, total
+from formulaq.rows.sparse import dense, is_sparse
 
 # Beyond this, squaring the condition number would cost standard errors their eighth digit.
 _CONDITION_LIMIT = 5e3
 _RESPONSES_SAMPLED = 512
-
-
-class GroupOrigins(NamedTuple):
-    """One row of each group. Taking it from the others leaves what the effects do not span, and
-    unlike a mean it leaves exact zeros in a column that is constant within groups."""
-
-    X: Floats
-    y: Floats  # each group's median response, so that large effects do not set the scale
-    n_groups: int
-
-    @classmethod
-    def of(cls, block: Block, groups: Ints) -> "GroupOrigins":
-        rows = np.flatnonzero(block.weights)
-        chosen = np.full(int(groups.max()) + 1, -1)
-        chosen[groups[rows]] = rows
-        medians = pd.Series(block.y).groupby(groups).median()
-        y = medians.reindex(range(len(chosen)), fill_value=0.0).to_numpy()
-        return cls(block.X[:, chosen], y, int(np.count_nonzero(chosen >= 0)))
-
-    def block(self, block: Block) -> Block:
-        assert block.groups is not None
-        X = self.X.take(block.groups, axis=1)
-        y = block.y - self.y[block.groups]
-        return replace(block, X=np.subtract(block.X, X, out=X), y=y, derived={})
+_FEW_NUMBERS = 2000
 
 
 @dataclass(frozen=True)
@@ -89,11 +69,12 @@ class Coordinates:
     def columns(self, X: Floats) -> Floats:
         if self.transform is None:
             return X
+        if self.shift is None:  # columns are only left out
+            return X[self.kept]
+        X = dense(X)
         out = np.empty((self.transform.shape[1], X.shape[1]))
         for at in range(0, X.shape[1], 8192):
-            part = X[:, at : at + 8192]
-            part = part if self.shift is None else part - self.shift[:, None]
-            out[:, at : at + 8192] = self.transform.T @ part
+            out[:, at : at + 8192] = self.transform.T @ (X[:, at : at + 8192] - self.shift[:, None])
         return out
 
     def block(self, block: Block) -> Block:
@@ -116,6 +97,20 @@ class Scales:
     jitter: float  # the size of the perturbation that breaks ties in the response
     weight: float  # of all rows
 
+    @cached_property
+    def root(self) -> Floats:
+        """The inverse of the whitener: R, with R'R = X'W²X."""
+        from scipy.linalg.lapack import dtrtri
+
+        return dtrtri(self.whitener)[0]
+
+    @cached_property
+    def scaled_tie_break(self) -> Floats:
+        """The same, for columns that are multiplied by the whitener's diagonal alone."""
+        from scipy.linalg import solve_triangular
+
+        return self.whitener.diagonal() * solve_triangular(self.whitener, self.tie_break, "T")
+
 
 def choose_coordinates(
     rows: Rows,
@@ -129,7 +124,7 @@ def choose_coordinates(
     `rounded` columns were stored as float32."""
     origins = None
     if isinstance(rows, MemoryRows) and rows.whole.groups is not None:
-        origins = GroupOrigins.of(rows.whole, rows.whole.groups)
+        origins = GroupOrigins.of(rows.whole)
         sizes = column_lengths(rows.whole) if sizes is None else sizes
         rows = rows.mapped(origins.block)
     (gram, sums, weight), responses = rows.run(scan(_moments, merge=_merge_moments))
@@ -142,11 +137,19 @@ def choose_coordinates(
     limit = min(_CONDITION_LIMIT, 0.1 / (p * rank_tol))
     if sizes is not None:
         limit = min(limit, float(np.min(lengths / np.maximum(sizes, 1e-300))) / (p * rank_tol))
-    whitener = rank.cholesky_whitener(gram, limit)
+    whitener, sizes = rank.cholesky_whitener(gram, limit), lengths if sizes is None else sizes
     coordinates = Coordinates(np.ones(p, dtype=bool), np.empty((p, 0)))
+    if whitener is None and isinstance(rows, MemoryRows) and is_sparse(rows.whole.X):
+        if exact := rank.exact_relations(rows.whole, gram, sizes, rank_tol, _CONDITION_LIMIT):
+            coordinates = Coordinates(
+                exact.kept, exact.dependencies, None, np.eye(p)[:, exact.kept]
+            )
+            whitener, sums = exact.whitener[exact.kept], sums[exact.kept]
+        else:
+            rows = rows.mapped(_made_dense)
     if whitener is None:
         shift = np.append(0.0, gram[0, 1:] / gram[0, 0]) if intercept else np.zeros(p)
-        basis = _column_basis(rows, shift, lengths if sizes is None else sizes, rank_tol)
+        basis = _column_basis(rows, shift, sizes, rank_tol)
         kept = basis.kept
         whitener = rank.cholesky_whitener(gram[np.ix_(kept, kept)], _CONDITION_LIMIT)
         if whitener is not None:  # leaving columns out is enough, and keeps the rest exact
@@ -170,7 +173,18 @@ def measure_scales(rows: Rows) -> Scales:
 
 
 def column_lengths(block: Block) -> Floats:
+    if is_sparse(block.X):
+        return np.sqrt(block.X**2 @ block.weights**2)
     return np.sqrt([np.dot(column, column) for column in map(block.weighted, block.X)])
+
+
+def _made_dense(block: Block) -> Block:
+    if 8 * math.prod(block.X.shape) > _machine.memory() // 4:
+        raise DataError(
+            "Some terms are nearly collinear, as the raw powers of a year are, and a design of "
+            "this size can stay sparse only if none are. Centre them, or use poly()."
+        )
+    return replace(block, X=dense(block.X), derived={})
 
 
 def _column_basis(rows: Rows, shift: Floats, sizes: Floats, rank_tol: float) -> rank.ColumnBasis:
@@ -189,12 +203,11 @@ def _column_basis(rows: Rows, shift: Floats, sizes: Floats, rank_tol: float) -> 
 def _scales(
     whitener: Floats, sums: Floats, median: float, spread: float, rows: Rows, weight: float
 ) -> Scales:
-    k, mean_fit = len(whitener), sums @ whitener
-    # Lower fitted values first; the irregular part settles what that leaves equal.
-    irregular = (math.sqrt(mean_fit @ mean_fit) or 1.0) * np.sin(np.arange(1.0, k + 1) ** 2)
+    k, tie_break = len(whitener), np.empty(len(whitener))
+    row_kernels.lower_fit_first(sums, whitener, tie_break)
     tolerance = 1e-14 + 2e-15 * math.sqrt(rows.n * k)
     jitter = 1e-7 * spread + 1e-10 * abs(median)
-    return Scales(whitener, mean_fit + 1e-3 * irregular / k, tolerance, spread, jitter, weight)
+    return Scales(whitener, tie_break, tolerance, spread, jitter, weight)
 
 
 def _require_moderate(what: str, sizes: list[float]) -> None:
@@ -208,6 +221,10 @@ def _require_moderate(what: str, sizes: list[float]) -> None:
 def _moments(block: Block) -> tuple[tuple[Floats, Floats, float], Floats]:
     y = block.y if block.w is None else block.y[block.w > 0]
     sample = y[:: (len(y) // _RESPONSES_SAMPLED) | 1].copy()
+    if block.X.size < _FEW_NUMBERS and not is_sparse(block.X):
+        moments = np.zeros((len(block.X) + 1, len(block.X)))
+        weight = row_kernels.add_moments(np.ascontiguousarray(block.X), block.weights, moments)
+        return (moments[:-1], moments[-1], weight), sample
     with np.errstate(all="ignore"):
         sums = products.times_vector(block.X, block.weighted(block.weights))
         weight = len(block) if block.w is None else float(block.w.sum())
@@ -223,10 +240,5 @@ def _triangle(block: Block, shift: Floats) -> Floats:
 
 
 def _median_and_spread(y: Floats) -> tuple[float, float]:
-    median = float(np.partition(y, len(y) // 2)[len(y) // 2])
-    deviations = np.abs(y - median)
-    deviations = deviations[deviations > 1e-14 * abs(median)]
-    if not len(deviations):
-        return median, 1e-3 * abs(median) or 1.0
-    # The lower quartile, so that outliers do not set the scale of a mostly tied response.
-    return median, 2 * float(np.partition(deviations, len(deviations) // 4)[len(deviations) // 4])
+    median, spread = pivot_kernel.median_and_spread(y)
+    return median, spread or 1e-3 * abs(median) or 1.0

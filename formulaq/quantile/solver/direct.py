@@ -5,13 +5,18 @@ import numpy as np
 from formulaq._types import Floats
 from formulaq.doubts import Status
 from formulaq.quantile.solver import band
-from formulaq.quantile.solver.interior_point import Iterate, WhitenedColumns, interior_point
+from formulaq.quantile.solver.crossover import interior, solve_wide
 from formulaq.quantile.solver.problem import Problem, Solution
-from formulaq.quantile.solver.simplex import LinearProgram, Vertex, solve_program
+from formulaq.quantile.solver.simplex import LinearProgram, Tableau, Vertex, solve_program
 from formulaq.rows import Block
+from formulaq.rows.sparse import is_sparse
 
-# From this many columns on, the interior point method is the quicker way in from a cold start.
+# From this many columns on, the interior point method is the quicker way in.
 WIDE = 60
+
+
+def is_wide(X: Floats) -> bool:
+    return X.shape[0] >= WIDE or is_sparse(X)
 
 
 def check_loss(block: Block, coef: Floats, tau: float) -> float:
@@ -25,26 +30,38 @@ def whole_program(block: Block, linear_term: Floats) -> LinearProgram:
 
 
 def solve_directly(block: Block, problem: Problem, tau: float, start: Floats | None) -> Solution:
-    k, program = len(block.X), whole_program(block, problem.linear_term)
+    k, program = block.X.shape[0], whole_program(block, problem.linear_term)
     if not problem.interior_only:
-        if start is None:
-            start = rough_optimum(block, problem, tau) if k >= WIDE else np.zeros(k)
-        if vertex := solve_program(program, problem.scales, tau, start):
+        vertex = solve_wide(program, problem, tau, start) if is_wide(block.X) else None
+        start = np.zeros(k) if start is None else start
+        if vertex := vertex or solve_program(program, problem.scales, tau, start):
             return _solution(vertex, problem, tau, 0)
         if problem.linear_term.any():
             return problem.solution(tau, np.full(k, np.nan), np.nan, 0, Status.SINGULAR)
         start = None
-    coef, n_iter, status = _interior(block, problem, tau, problem.options.tol, start)
+    coef, n_iter, status, _ = interior(program, problem, tau, start)
     finishes = not problem.interior_only and status != Status.SINGULAR
     if finishes and (vertex := solve_program(program, problem.scales, tau, coef)):
         return _solution(vertex, problem, tau, n_iter)
     return problem.solution(tau, coef, check_loss(block, coef, tau), n_iter, status)
 
 
+def solve_in_turn(block: Block, problem: Problem, taus: list[float]) -> list[Solution]:
+    """Few rows and columns: each quantile goes on from the last one's vertex."""
+    program, solutions = whole_program(block, problem.linear_term), []
+    tableau = Tableau(program, problem.scales, taus[0], np.zeros(len(block.X)))
+    for tau in taus:
+        tableau.move_to(tau)
+        if (vertex := tableau.solve_plainly()) is None:
+            break
+        solutions.append(_solution(vertex, problem, tau, 0))
+    return solutions
+
+
 def rough_optimum(block: Block, problem: Problem, tau: float) -> Floats:
-    rough = _interior(block, problem, tau, 3e-3, None)
+    rough = interior(whole_program(block, problem.linear_term), problem, tau, None, 3e-3)
     failed = rough.status and problem.linear_term.any()  # it may have run off to infinity
-    return np.zeros(len(block.X)) if failed else np.nan_to_num(rough.coef)
+    return np.zeros(block.X.shape[0]) if failed else np.nan_to_num(rough.coef)
 
 
 def _solution(vertex: Vertex, problem: Problem, tau: float, n_iter: int) -> Solution:
@@ -53,12 +70,3 @@ def _solution(vertex: Vertex, problem: Problem, tau: float, n_iter: int) -> Solu
         problem.monitor(tau, "simplex", n_iter, 0.0, vertex.coef)
     found = (vertex.coef, vertex.objective, n_iter, vertex.status)
     return problem.solution(tau, *found, perturbed=vertex.perturbed)
-
-
-def _interior(
-    block: Block, problem: Problem, tau: float, tol: float, start: Floats | None
-) -> Iterate:
-    columns = WhitenedColumns(block, problem)
-    start = None if start is None else np.linalg.solve(columns.T, start)
-    last = interior_point(columns, problem, tau, tol, start)
-    return last._replace(coef=columns.coef(last.coef))

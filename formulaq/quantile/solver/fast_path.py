@@ -18,10 +18,12 @@ from formulaq._types import Floats
 from formulaq.doubts import Status
 from formulaq.quantile.solver import band, direct
 from formulaq.quantile.solver.band import RowSet, Split, Subsample
+from formulaq.quantile.solver.crossover import solve_nearby, solve_wide
 from formulaq.quantile.solver.problem import Problem, Solution
-from formulaq.quantile.solver.simplex import Vertex, solve_program
+from formulaq.quantile.solver.simplex import LinearProgram, Vertex, solve_program
 from formulaq.rows import Block, MemoryRows, Task, cholesky_whitener, scan, weighted_gram
 from formulaq.rows.products import gram
+from formulaq.rows.sparse import is_sparse
 
 _ROUNDS = 12
 # Numbers that one band or subsample may hold before it stops growing with the data.
@@ -35,6 +37,8 @@ def prepare(problem: Problem, taus: Sequence[float]) -> None:
     all_at_once = problem.interior_only or problem.coordinates.origins or n < 1500 + 40 * k
     if all_at_once or problem.subsample:
         return
+    if isinstance(problem.rows, MemoryRows) and is_sparse(problem.rows.whole.X) and n < k * k:
+        return  # a Newton step is dense, and would cost more than the rows do
     # Enough rows to place the plane, and enough of them beyond it.
     size = max(2 * math.sqrt(n * k), 5 * k / math.sqrt(tail), 2 * k / tail)
     size = max(size * (0.5 / tail) ** 0.25, min(n / 100, _NUMBERS_FETCHED / k))
@@ -82,7 +86,7 @@ def _subsample_optimum(problem: Problem, subsample: Subsample, tau: float) -> Fl
     block, scales = subsample.weighted().block(), problem.scales
     rows = MemoryRows(block)
     problem = replace(problem, rows=rows, subsample=None, monitor=None)
-    if len(block.X) >= direct.WIDE:
+    if direct.is_wide(block.X):
         return direct.rough_optimum(block, problem, tau)
     # Whitened afresh, so that a subsample of this one keeps the rare rows too.
     whitener = cholesky_whitener(gram(block.X, block.w), 1e7)
@@ -114,6 +118,7 @@ class _Search:
         self.split = Split(self.scales, self.tau, coef, window, {} if in_memory else None)
         self.band, outside = yield from scan(self.split.divide, merge=band.merge_divisions)
         self.linear_term, self.best = outside + self.problem.linear_term, coef
+        self.admitted = False  # whether this band has been solved, and has then taken rows in
 
     def approach(self, coef: Floats) -> Task[Floats]:
         """Step 2: split, and move the plane until few rows are likely to leave the band."""
@@ -172,7 +177,14 @@ class _Search:
         self.guarded = True
 
     def _pivot(self, start: Floats) -> Vertex | None:
-        vertex = solve_program(self.band.program(self.linear_term), self.scales, self.tau, start)
+        return self._solve(self.band.program(self.linear_term), start)
+
+    def _solve(self, program: LinearProgram, start: Floats) -> Vertex | None:
+        if direct.is_wide(program.X):
+            method = solve_nearby if self.admitted else solve_wide
+            vertex = method(program, self.problem, self.tau, start)
+        else:
+            vertex = solve_program(program, self.scales, self.tau, start)
         self.steps += vertex.pivots if vertex else 0
         return vertex
 
@@ -183,10 +195,10 @@ class _Search:
         guards, anchor = self.subsample.weighted().without(self.band), self.split.anchor
         linear_term = self.linear_term - guards.score(anchor, self.jitter, self.tau)
         program = band.join([self.band, guards]).program(linear_term)
-        vertex = solve_program(program, self.scales, self.tau, start)
+        vertex = self._solve(program, start)
         if vertex is None:
             return None
-        self.steps, self.best = self.steps + vertex.pivots, vertex.perturbed
+        self.best = vertex.perturbed
         sides = np.copysign(1.0, guards.residuals(anchor, self.jitter))
         crossed = (vertex.side[len(self.band.ids) :] != sides) & (guards.w > 0)
         return None if crossed.any() else vertex
@@ -195,5 +207,5 @@ class _Search:
         """Move rows into the band, and count those that were not in it yet."""
         new = rows.without(self.band)
         self.linear_term = self.linear_term - new.score(self.split.anchor, self.jitter, self.tau)
-        self.band = band.join([self.band, new])
+        self.band, self.admitted = band.join([self.band, new]), True
         return len(new.ids)

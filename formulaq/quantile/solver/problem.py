@@ -12,7 +12,8 @@ from formulaq.quantile.options import DEFAULT_OPTIONS, SolverOptions
 from formulaq.quantile.solver.band import Subsample
 from formulaq.quantile.solver.coordinates import Coordinates, Scales, choose_coordinates
 from formulaq.rows import Block, MemoryRows, Rows
-from formulaq.rows.streamed import sparse_rows
+from formulaq.rows.effects import summed
+from formulaq.rows.sparse import as_csr, is_sparse
 
 # Hears of each step: tau, stage, iteration, duality gap and working coefficients.
 Monitor = Callable[[float, str, int, float, Floats], None]
@@ -48,12 +49,13 @@ class Solution:
     def user_effects(self) -> Floats:
         origins = self.coordinates.origins
         assert origins is not None and self.effects is not None
-        return self.effects + origins.y - self.params @ origins.X
+        return origins.identification.normalised(self.effects + origins.y - self.params @ origins.X)
 
     def fitted(self, block: Block) -> Floats:
         fitted = self.coef @ block.X
         if self.effects is not None:
-            fitted += np.nan_to_num(self.effects)[block.groups]
+            assert block.groups is not None
+            fitted += summed(np.nan_to_num(self.effects), block.groups)
         return fitted
 
     def residuals(self, block: Block) -> Floats:
@@ -106,13 +108,13 @@ class Problem:
         groups: Ints | None = None,
         **keywords: Any,
     ) -> Self:
-        """X is rows x columns, dense or SciPy sparse. `groups` need a dense one."""
+        """X is rows x columns, dense or SciPy sparse. `groups` are as in a `Block`, and
+        need a dense X."""
         y = np.ascontiguousarray(y, dtype=float)
         w = None if weights is None else np.ascontiguousarray(weights, dtype=float)
-        if hasattr(X, "tocsr") and groups is None:
-            return cls.of(sparse_rows(X, y, w), **keywords)
-        block = Block(np.ascontiguousarray(X.T, dtype=float), y, w, groups=groups)
-        return cls.of(MemoryRows(block), **keywords)
+        X = as_csr(X).T if is_sparse(X) else np.ascontiguousarray(X.T, dtype=float)
+        groups = None if groups is None else np.atleast_2d(groups)
+        return cls.of(MemoryRows(Block(X, y, w, groups=groups)), **keywords)
 
     def redrawn(self, **vectors: Floats) -> Self:
         """A problem in memory under a bootstrap draw's weights `w` or response `y`."""

@@ -14,6 +14,8 @@ from formulaq.quantile.solver.coordinates import column_lengths
 from formulaq.quantile.solver.problem import Problem, Solution
 from formulaq.quantile.solver.solver import solve, solve_again
 from formulaq.rows import weighted_gram, whole
+from formulaq.rows.products import times_vector
+from formulaq.rows.sparse import is_sparse
 
 # The shared band reaches this many standard deviations of a draw's plane to either side.
 _DEVIATIONS = 4.5
@@ -39,7 +41,9 @@ class Refitter:
         self.problem, self.solutions, self.block = problem, solutions, whole(problem.rows)
         fast_path.prepare(problem, [solution.tau for solution in solutions])
         self.fragile = drops_rows and self._can_lose_rank(clusters)
-        shares = not (problem.coordinates.origins or problem.interior_only)
+        shares = not (
+            problem.coordinates.origins or problem.interior_only or is_sparse(self.block.X)
+        )
         self.bands = [_SharedBand(problem, s, clusters) if shares else None for s in solutions]
 
     def __call__(self, w: Floats) -> Floats:
@@ -137,7 +141,7 @@ class _SharedBand:
         if not self.bounded:
             return None
         X, y, duals = self.block.X, self.block.y, self._outside_duals()
-        linear_term = self.problem.linear_term + np.dot(X, w * duals)
+        linear_term = self.problem.linear_term + times_vector(X, w * duals)
         vertex = simplex.settle(self.tableau.reweighted(w.take(self.inside), linear_term))
         if vertex is None or len(self.inside) == len(y):
             return vertex.coef if vertex else None

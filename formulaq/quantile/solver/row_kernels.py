@@ -66,3 +66,31 @@ def check_rows(
             contrary[count] = i
             count += 1
     return loss, count
+
+
+@kernel
+def add_moments(X: Floats, w: Floats, out: Floats) -> float:
+    """X W² X', and in a last row X w². Returns the sum of the weights."""
+    k, weight = len(X), 0.0
+    for i in range(len(w)):
+        weight += w[i]
+        for j in range(k):
+            out[k, j] += X[j, i] * w[i] * w[i]
+            for c in range(k):
+                out[j, c] += (X[j, i] * w[i]) * (X[c, i] * w[i])
+    return weight
+
+
+@kernel
+def lower_fit_first(sums: Floats, whitener: Floats, out: Floats) -> None:
+    """The whitened direction of the mean fit. An irregular part settles what that leaves equal."""
+    k, square = len(out), 0.0
+    for j in range(k):
+        out[j] = 0.0
+    for c in range(k):
+        for j in range(c, k):
+            out[j] += sums[c] * whitener[c, j]
+    for j in range(k):
+        square += out[j] ** 2
+    for j in range(k):
+        out[j] += 1e-3 * (np.sqrt(square) if square > 0 else 1.0) * np.sin((j + 1.0) ** 2) / k

@@ -1,8 +1,9 @@
 """Solves a set of rows in memory to an exact vertex: step 3 of the fast path in docs/methods.md."""
 
 import copy
+import math
 from contextlib import suppress
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,14 +11,16 @@ from formulaq._types import Floats, Ints
 from formulaq.doubts import Status
 from formulaq.quantile.solver import pivot_kernel, row_kernels
 from formulaq.quantile.solver.coordinates import Scales
+from formulaq.rows.block import columns_at
+from formulaq.rows.sparse import Compressed, compressed, is_sparse, solve_square
 
 # The kernel returns after about this much arithmetic, so that Ctrl-C is heard.
 _WORK_PER_CALL = 2e8
 _FIRST_TOLERANCE = 4e-15
+_FEW_COLUMNS = 30
 
 
-@dataclass(frozen=True)
-class LinearProgram:
+class LinearProgram(NamedTuple):
     """Minimise sum w rho(y - X'b) - linear_term'b. Ties in y are broken in the order of `noise`."""
 
     X: Floats
@@ -27,8 +30,7 @@ class LinearProgram:
     linear_term: Floats
 
 
-@dataclass(frozen=True)
-class Vertex:
+class Vertex(NamedTuple):
     coef: Floats
     perturbed: Floats  # the optimum for the perturbed response
     basis: Ints
@@ -47,13 +49,13 @@ class Vertex:
         """The dual solution: d in w[tau - 1, tau] with X d + linear_term = 0."""
         duals = program.w * (tau - (self.side < 0)) * np.abs(self.side)
         score = program.X @ duals + program.linear_term
-        duals[self.basis] = -np.linalg.solve(program.X[:, self.basis], score)
+        duals[self.basis] = -solve_square(program.X[:, self.basis], score)
         return duals
 
 
 def rounding(X: Floats, y: Floats, coef: Floats, spread: float) -> Floats:
     """The size of the numbers that each residual is a difference of."""
-    return np.abs(y) + np.abs(coef) @ np.abs(X) + spread
+    return np.abs(y) + np.abs(coef) @ abs(X) + spread
 
 
 def wrong_sides(
@@ -86,6 +88,8 @@ def solve_program(
 def settle(tableau: "Tableau") -> Vertex | None:
     """Pivots run on a perturbed response, which has no ties to cycle on. The vertex is then formed
     from the true response, and the perturbation shrinks until the two agree in every sign."""
+    if vertex := tableau.solve_plainly():
+        return vertex
     program, scales, tau = tableau.program, tableau.scales, tableau.tau
     X, y, w = program.X, program.y, program.w
     jitter, tolerance, perturbed = scales.jitter, _FIRST_TOLERANCE, None
@@ -96,7 +100,7 @@ def settle(tableau: "Tableau") -> Vertex | None:
             # The plane through the basis, and how it moves with each unit of jitter.
             basis, side = tableau.basis, tableau.side
             heights = np.array([y.take(basis), program.noise.take(basis)]).T
-            coef, drift = np.linalg.solve(X.take(basis, axis=1).T, heights).T.copy()
+            coef, drift = solve_square(columns_at(X, basis).T, heights).T.copy()
             perturbed = coef + jitter * drift if perturbed is None else perturbed
             loss, wrong = wrong_sides(X, y, w, side, coef, tau, tolerance, scales)
             has_flat_edge = np.count_nonzero(tableau.flat)
@@ -116,12 +120,20 @@ def settle(tableau: "Tableau") -> Vertex | None:
 
 
 class Tableau:
-    """The state of the pivots, in whitened coordinates."""
+    """The state of the pivots, in whitened coordinates. Sparse columns are only scaled."""
 
     def __init__(self, program: LinearProgram, scales: Scales, tau: float, start: Floats) -> None:
-        k = len(program.X)
+        k = program.X.shape[0]
         self.scales, self.tau = scales, tau
-        self.Z = scales.whitener.T @ program.X
+        self.A: Compressed | None = None
+        if is_sparse(program.X):
+            self.Z = program.X.copy()
+            self.Z.data *= scales.whitener.diagonal()[self.Z.indices]
+            self.A, self.sizes = compressed(self.Z), (np.ones(k) @ abs(self.Z))[None]
+            self.tie_break = scales.scaled_tie_break
+        else:
+            self.Z = self.sizes = scales.whitener.T @ program.X
+            self.tie_break = scales.tie_break
         self.basis, self.edges = np.array([-1] * k, dtype=np.intp), np.eye(k)
         self.r = program.y + scales.jitter * program.noise - start @ program.X
         self.side = np.copysign(1.0, self.r)
@@ -130,8 +142,9 @@ class Tableau:
     def _begin(self, program: LinearProgram) -> None:
         k, m = self.Z.shape
         self.program, self.w = program, program.w
-        self.linear_term = program.linear_term @ self.scales.whitener
-        self.work, self.rows = np.empty((5, max(m, k))), np.empty(m + 1, dtype=np.intp)
+        T, linear_term = self.scales.whitener, program.linear_term
+        self.linear_term = linear_term * T.diagonal() if self.A else linear_term @ T
+        self.work, self.rows = np.empty((9, max(m, k))), np.empty(m + 1, dtype=np.intp)
         self.flat, self.pivots = np.zeros(k), 0
 
     def reweighted(self, w: Floats, linear_term: Floats) -> "Tableau":
@@ -146,14 +159,38 @@ class Tableau:
         self.r, self.side = r, np.copysign(1.0, r)
         self.r[self.basis] = self.side[self.basis] = 0.0
 
+    def move_to(self, tau: float) -> None:
+        """Go on from this vertex, at another quantile."""
+        self.tau, self.pivots = tau, 0
+        self.basis, self.side = self.basis.copy(), self.side.copy()  # the last vertex has these
+
+    def solve_plainly(self) -> Vertex | None:
+        """All of `settle` in one kernel, for the usual case. If not, the pivots made are kept."""
+        program, scales, (k, m) = self.program, self.scales, self.Z.shape
+        if self.A or k > _FEW_COLUMNS or k * m > _WORK_PER_CALL / 500:
+            return None
+        planes = np.empty((2, k))
+        pivots, loss = pivot_kernel.solve_plainly(
+            np.ascontiguousarray(program.X), program.y, program.noise, self.Z, self.r, self.w, self.side, self.basis,
+            self.edges, self.flat, self.linear_term, self.tau, self.tie_break,
+            scales.slope_tolerance, 200 + 2 * k, self.work, self.rows, planes,
+        )  # fmt: skip
+        self.pivots += pivots
+        if math.isnan(loss):
+            return None
+        coef, perturbed = planes[0], planes[0] + scales.jitter * planes[1]
+        return Vertex(
+            coef, perturbed, self.basis, self.side, loss, self.pivots, Status.OK, _FIRST_TOLERANCE
+        )
+
     def optimise(self) -> bool:
         """Pivot until edges computed afresh show that no pivot is left."""
         scales, (k, m) = self.scales, self.Z.shape
-        most = int(min(max(_WORK_PER_CALL / (k * (m + k)), 2), 200 + 2 * k))
+        most = int(min(max(_WORK_PER_CALL / ((5 if self.A else k) * (m + k)), 2), 200 + 2 * k))
         while self.pivots < 5000 + 200 * k:
             end, count = pivot_kernel.pivot(
-                self.Z, self.r, self.w, self.side, self.basis, self.edges, self.flat,
-                self.linear_term, self.tau, scales.tie_break, scales.slope_tolerance,
+                self.sizes, self.A, self.r, self.w, self.side, self.basis, self.edges, self.flat,
+                self.linear_term, self.tau, self.tie_break, scales.slope_tolerance,
                 most, self.work, self.rows,
             )  # fmt: skip
             self.pivots += count
@@ -162,12 +199,18 @@ class Tableau:
             if count == 0:
                 return True
             if end == pivot_kernel.OPTIMAL or (most > k and self.basis.min() >= 0):
-                self.edges = np.linalg.inv(self.Z.take(self.basis, axis=1))
+                self._refresh_edges()
         return False
+
+    def _refresh_edges(self) -> None:
+        self.edges = solve_square(
+            columns_at(self.Z, self.basis).T, np.eye(len(self.basis))
+        ).T.copy()
 
     def can_slide(self, on_plane: Floats) -> bool:
         """Whether some flat edge has room: no other row on the plane would be crossed."""
         ties = on_plane & (self.w > 0)
         directions = (self.flat[:, None] * self.edges)[self.flat != 0]
+        ties = np.flatnonzero(ties & (self.side != 0))
         blocking = directions @ self.Z[:, ties] * self.side[ties] > 1e-9
         return not blocking.any(axis=1).all()

@@ -7,10 +7,12 @@ import numpy as np
 
 from formulaq._threads import thread_map
 from formulaq._types import Floats
-from formulaq.quantile.solver import fast_path
-from formulaq.quantile.solver.absorbed import GroupedRows, solve_absorbed
+from formulaq.quantile.solver import direct, fast_path
+from formulaq.quantile.solver.absorbed import GroupedRows
+from formulaq.quantile.solver.crossed import CrossedRows
+from formulaq.quantile.solver.one_factor import OneFactor
 from formulaq.quantile.solver.problem import Monitor, Problem, Solution
-from formulaq.rows import MemoryRows, Task
+from formulaq.rows import MemoryRows, Task, whole
 
 # Close quantiles start from one another in chains of this length, which threads share.
 _CHAIN = 25
@@ -31,29 +33,34 @@ def solve(
     if start is not None:
         table = np.broadcast_to(start, (len(taus), np.shape(start)[-1]))
         starts = dict(zip(taus, map(problem.coordinates.working_coef, table)))
-    fast_path.prepare(problem, taus)
     problem = replace(problem, monitor=monitor) if monitor else problem
-    rows = problem.rows
-    if problem.coordinates.origins:
-        grouped = GroupedRows(problem)
-        return thread_map(
-            lambda tau: solve_absorbed(grouped, tau, starts.get(tau)),
-            taus,
-            worthwhile=not monitor and 10_000 < rows.n < 500_000,
-        )
-    chains = [[tau] for tau in taus] if starts else _chains(problem, taus)
-    tasks = [_in_turn(problem, chain, starts.get(chain[0])) for chain in chains]
-    solved = list(map(rows.run, tasks)) if monitor else rows.run_all(tasks)
-    by_tau = {solution.tau: solution for chain in solved for solution in chain}
+    rows, by_tau = problem.rows, {}
+    if grouped := _grouped(problem):
+        shared = not monitor and 10_000 < rows.n < 500_000
+        found = thread_map(lambda tau: grouped.solve(tau, starts.get(tau)), taus, shared)
+        by_tau = {solution.tau: solution for solution in found if solution}
+    if left := [tau for tau in taus if tau not in by_tau]:
+        fast_path.prepare(problem, left)
+        chains = [[tau] for tau in left] if starts else _chains(problem, left)
+        tasks = [_in_turn(problem, chain, starts.get(chain[0])) for chain in chains]
+        solved = list(map(rows.run, tasks)) if monitor else rows.run_all(tasks)
+        by_tau |= {solution.tau: solution for chain in solved for solution in chain}
     return [by_tau[tau] for tau in taus]
 
 
 def solve_again(problem: Problem, near: Solution) -> Solution:
     """A redrawn problem, from a solution of the original."""
-    if problem.coordinates.origins:
-        return solve_absorbed(GroupedRows(problem), near.tau, near.warm_start)
+    if (grouped := _grouped(problem)) and (solution := grouped.solve(near.tau, near.warm_start)):
+        return solution
     start = None if problem.interior_only else near.warm_start
     return problem.rows.run(fast_path.solve(problem, near.tau, start))
+
+
+def _grouped(problem: Problem) -> GroupedRows | CrossedRows | OneFactor | None:
+    if not problem.coordinates.origins:
+        return OneFactor.of(problem)
+    groups = whole(problem.rows).groups
+    return GroupedRows(problem) if groups is not None and len(groups) == 1 else CrossedRows(problem)
 
 
 def _chains(problem: Problem, taus: Sequence[float]) -> list[list[float]]:
@@ -72,7 +79,10 @@ def _chains(problem: Problem, taus: Sequence[float]) -> list[list[float]]:
 
 def _in_turn(problem: Problem, taus: list[float], start: Floats | None) -> Task[list[Solution]]:
     done: list[Solution] = []
-    for tau in taus:
+    if len(taus) > 1 and problem.subsample is None:
+        block = whole(problem.rows)
+        done = [] if direct.is_wide(block.X) else direct.solve_in_turn(block, problem, taus)
+    for tau in taus[len(done) :]:
         if done:
             start = _extrapolated(problem, done[max(len(done) - 3, 0)], done[-1], tau)
         done.append((yield from fast_path.solve(problem, tau, start)))

@@ -1,0 +1,65 @@
+"""Solves a sparse design that is one factor and a few other columns by absorbing the factor."""
+
+from typing import Self
+
+import numpy as np
+
+from formulaq._types import Floats
+from formulaq.quantile.solver.absorbed import GroupedRows
+from formulaq.quantile.solver.coordinates import measure_scales
+from formulaq.quantile.solver.origins import GroupOrigins
+from formulaq.quantile.solver.problem import Problem, Solution
+from formulaq.rows import Block, MemoryRows
+from formulaq.rows.sparse import is_sparse
+from formulaq.rows.sweep import SparseColumns
+
+_MOST_SLOPES = 30
+
+
+class OneFactor:
+    """The rows that have no dummy are a group too, whose effect is the constant's coefficient."""
+
+    def __init__(
+        self, problem: Problem, block: Block, columns: SparseColumns, constant: bool
+    ) -> None:
+        self.problem, self.columns, self.constant = problem, columns, constant
+        self.slopes = columns.others[int(constant) :]
+        X = block.X[self.slopes].toarray(order="C")
+        block = Block(X, block.y, block.w, groups=columns.groups[None])
+        self.origins = GroupOrigins.of(block)
+        rows = MemoryRows(self.origins.block(block))
+        nothing = np.zeros(len(X))
+        self.grouped = GroupedRows(
+            Problem(rows, problem.coordinates, measure_scales(rows), nothing, problem.options)
+        )
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self | None:
+        rows = problem.rows
+        if not (isinstance(rows, MemoryRows) and is_sparse(rows.whole.X)):
+            return None
+        if problem.interior_only or problem.monitor or problem.linear_term.any():
+            return None
+        block = rows.whole.without_zero_weights()
+        columns = SparseColumns.of(block.X.T)
+        first = columns.times(np.eye(1, columns.width)[0])
+        constant = columns.dummies.start > 0 and bool((first == 1).all())
+        has_group = columns.groups < columns.n_groups
+        if not 0 < len(columns.others) - constant <= _MOST_SLOPES or has_group.all() == constant:
+            return None
+        return cls(problem, block, columns, constant)
+
+    def solve(self, tau: float, start: Floats | None) -> Solution | None:
+        """None unless the slopes are unique. Each effect is then the lowest of its range, which
+        is the optimum that any other route would choose."""
+        found, is_sure = self.grouped.solve_and_judge(
+            tau, None if start is None else start[self.slopes]
+        )
+        if not is_sure:
+            return None
+        effects = found.effects + self.origins.y - found.coef @ self.origins.X
+        coef = np.zeros(self.columns.width)
+        coef[0] = base = effects[-1] if self.constant else 0.0
+        coef[self.slopes] = found.coef
+        coef[self.columns.dummies] = effects[: self.columns.n_groups] - base
+        return self.problem.solution(tau, coef, found.objective, found.n_iter, found.status)
