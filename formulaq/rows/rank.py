@@ -112,13 +112,9 @@ def cholesky_whitener(gram: Floats, limit: float) -> Floats | None:
         return T if product_kernels.whitener(np.ascontiguousarray(gram), T) < limit else None
     from scipy.linalg.lapack import dpotrf, dtrtri
 
-    lengths = np.sqrt(gram.diagonal())
-    if not lengths.min() > 0:
-        return None
-    R, failed = dpotrf((gram / lengths / lengths[:, None]).T, overwrite_a=True)
+    L, failed = dpotrf(gram.T, lower=True)
     if failed:
         return None
-    inverse = dtrtri(R, overwrite_c=True)[0]
-    return (
-        np.divide(inverse, lengths[:, None], order="C") if np.abs(inverse).max() < limit else None
-    )
+    T = dtrtri(L, lower=True, overwrite_c=True)[0].T
+    largest = np.maximum(T.max(axis=1), -T.min(axis=1)) * np.sqrt(gram.diagonal())
+    return T if largest.max() < limit else None

@@ -161,7 +161,7 @@ class HAC(Kernel):
             terms = np.array(model.design.spec.terms)[few]
             doubt(text, InferenceWarning, Status.FEW_CLUSTERS, terms=terms)
 
-    def meat(self, left: Floats, right: Floats, tau: float, other_tau: float) -> Floats:
+    def smoothed(self, scores: Floats) -> Floats:
         lags = self.maxlags or 0
         bartlett = 1 - np.abs(np.arange(-lags, lags + 1)) / (lags + 1)
-        return np.array([np.convolve(row, bartlett)[lags:][: len(row)] for row in left]) @ right.T
+        return np.array([np.convolve(row, bartlett)[lags:][: len(row)] for row in scores])

@@ -62,9 +62,9 @@ class ClassicalSandwich(SandwichMethod):
             return _cluster_scores(whole(problem.rows), density)[1]
         return (yield from scan(_cluster_scores, density, merge=leverage.merge_clusters))[1]
 
-    def meat(self, left: Floats, right: Floats, tau: float, other_tau: float) -> Floats:
-        """M, from the scores at two quantiles."""
-        return (bridge(tau, other_tau) if self.independent else 1.0) * (left @ right.T)
+    def smoothed(self, scores: Floats) -> Floats:
+        """Each score with its share of those that it is related to. M is these times the scores."""
+        return scores
 
     @property
     def has_independent_rows(self) -> bool:
@@ -82,17 +82,18 @@ class ClassicalSandwich(SandwichMethod):
         return not self.independent or bool(model.coordinates.origins)
 
     def joint_meats(self, sandwich: Sandwich, positions: Sequence[int]) -> Floats:
+        taus = np.array(sandwich.model.taus)[positions]
+        bridges = bridge(taus[:, None], taus)[:, :, None, None]
         if not self.joint_needs_rows(sandwich.model):
-            taus = np.array(sandwich.model.taus)[positions]
-            gram = sandwich.meat[positions[0]] / bridge(taus[0], taus[0])
-            return bridge(taus[:, None], taus)[:, :, None, None] * gram
+            return bridges * (sandwich.meat[positions[0]] / bridges[0, 0])
         problem = sandwich.model.problem("A covariance across quantiles")
 
         def scores(at: int) -> Floats | None:
             density = sandwich.densities[at]
             return problem.rows.run(self.scores(problem, density)) if density else None
 
-        return sandwich.products(positions, scores, self.meat)
+        meats = sandwich.products(positions, scores, self.smoothed)
+        return bridges * meats if self.independent else meats
 
     def layers(self, model: Model, problem: Problem) -> list[Layers | None]:
         T, needs_scores = problem.scales.whitener, self.joint_needs_rows(model)
@@ -114,7 +115,8 @@ class ClassicalSandwich(SandwichMethod):
             if not needs_scores:
                 return Layers(*invert(hessian, T), bridge(tau, tau) * gram, density)
             scores = yield from self.scores(problem, density)
-            return Layers(*invert(hessian, T), self.meat(scores, scores, tau, tau), density)
+            meat = self.smoothed(scores) @ scores.T * (bridge(tau, tau) if self.independent else 1)
+            return Layers(*invert(hessian, T), meat, density)
 
         return problem.rows.run_all(list(map(at, self.densities(problem, model.solutions))))
 

@@ -102,7 +102,6 @@ class Robust(SandwichMethod):
         meats = sandwich.products(
             positions,
             lambda at: rows.run(scores(model.solutions[at])) if at in solved else None,
-            lambda left, right, *_: left @ right.T,
         )
         meats[np.diag_indices(len(positions))] = sandwich.meat[positions]
         return meats

@@ -6,7 +6,7 @@ gives the slopes' block of the sandwich that a dummy for each group would give.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from itertools import chain
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -19,7 +19,7 @@ from formulaq.quantile.model import Model
 from formulaq.quantile.solver import Problem
 from formulaq.rows import cholesky_whitener
 
-_NUMBERS_CACHED = 2**25
+_NUMBERS_STACKED = 2**24
 _SIMULATED_PATHS = 20_000
 
 
@@ -226,16 +226,25 @@ class Sandwich(Inference):
         self,
         positions: Sequence[int],
         scores: Callable[[int], Floats | None],
-        meat: Callable[[Floats, Floats, float, float], Floats],
+        smoothed: Callable[[Floats], Floats] = np.asarray,
     ) -> Floats:
-        """`meat` of the `scores` and taus of each pair of the quantiles."""
-        k, taus = len(self.whitener), self.model.taus
-        scores = lru_cache(max(2, _NUMBERS_CACHED // (k * min(self.model.nobs, 2**20))))(scores)
-        meats = np.zeros((len(positions), len(positions), k, k))
-        for a, first in enumerate(positions):
-            left = scores(first)
-            for b, second in enumerate(positions[: a + 1]):
-                if left is not None and (right := scores(second)) is not None:
-                    meats[a, b] = meat(left, right, taus[first], taus[second])
-                    meats[b, a] = meats[a, b].T
+        """For each pair of the quantiles, one's `smoothed` scores times the other's. As many as
+        memory allows are stacked into one product."""
+        k, count = len(self.whitener), len(positions)
+        size = max(_NUMBERS_STACKED // (k * (self.n_clusters or self.model.nobs)), 1)
+        batches = [range(count)[at : at + size] for at in range(0, count, size)]
+
+        def stacked(batch: range) -> tuple[list[int], Floats]:
+            found = {at: own for at in batch if (own := scores(positions[at])) is not None}
+            return list(found), np.vstack(list(found.values()) or [np.empty((0, 0))])
+
+        meats = np.zeros((count, count, k, k))
+        for number, batch in enumerate(batches):
+            first, own = stacked(batch)
+            left = smoothed(own)
+            for second, right in chain([(first, own)], map(stacked, batches[:number])):
+                if first and second:
+                    blocks = np.dot(left, right.T).reshape(len(first), k, len(second), k)
+                    meats[np.ix_(second, first)] = blocks.transpose(2, 0, 3, 1)
+                    meats[np.ix_(first, second)] = blocks.transpose(0, 2, 1, 3)
         return meats

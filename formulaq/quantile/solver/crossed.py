@@ -17,8 +17,7 @@ from formulaq.quantile.solver.problem import Problem, Solution
 from formulaq.rows import whole
 from formulaq.rows.sweep import ACCURACY
 
-# Relative to the objective. Half is for the method's own gap, and half for its duals' rounding.
-PROVED_GAP = 1e-9
+PROVED_GAP = 1e-9  # relative to the objective
 
 
 class CrossedRows:
@@ -57,22 +56,39 @@ class CrossedRows:
         return float((self.columns.w * r) @ (tau - (r < 0)))
 
     def _settled(self, b: Floats, duals: Floats, tau: float) -> tuple[Floats, Status]:
-        columns, scales = self.columns, self.problem.scales
-        r, loss = columns.y - columns.fitted(b), self._loss(b, tau)
-        # The duals prove nothing unless X'd + c = 0. This is what their miss could be worth.
-        miss = columns.transposed(duals) + columns.linear_term
-        by_slopes = np.abs(miss[: columns.k] @ scales.whitener).sum() * np.linalg.norm(columns.w)
-        worth = scales.spread * (by_slopes + np.abs(miss[columns.k :]).sum())
-        if worth > PROVED_GAP / 2 * max(loss, 1e-2 * scales.spread * columns.w.sum()):
-            return b, Status.NOT_CONVERGED
+        columns = self.columns
+        r, status = columns.y - columns.fitted(b), Status.NOT_UNIQUE
         # Of a row's residual and its dual's distance from a bound, one tends to zero.
-        room = np.minimum(tau - duals / columns.w, duals / columns.w + 1 - tau)
-        on_plane = np.abs(r) < room * 1e-2 * scales.spread
+        on_plane = np.abs(r) < 1e-2 * self.problem.scales.spread * self._room(duals, tau)
         with suppress(np.linalg.LinAlgError):
             change, is_unique = self._onto_plane(r, on_plane)
-            gain = loss - self._loss(b + change, tau) + columns.linear_term @ change
-            return b + change * (gain >= 0), Status.OK if is_unique else Status.NOT_UNIQUE
-        return b, Status.NOT_UNIQUE
+            if self._loss(b + change, tau) - columns.linear_term @ change <= self._loss(b, tau):
+                b = b + change
+            status = Status.OK if is_unique else status
+        with suppress(np.linalg.LinAlgError):
+            if self._is_proved(b, duals, tau):
+                return b, status
+        return b, Status.NOT_CONVERGED
+
+    def _room(self, duals: Floats, tau: float) -> Floats:
+        shares = duals / self.columns.w
+        return np.maximum(np.minimum(tau - shares, shares + 1 - tau), 0.0)
+
+    def _is_proved(self, b: Floats, duals: Floats, tau: float) -> bool:
+        """Duals within their bounds, with X'd + c = 0, bound the objective from below. The last
+        steps can leave rounding in that equation, which the rows with room then take up."""
+        columns, scales, w = self.columns, self.problem.scales, self.columns.w
+        r, loss = columns.y - columns.fitted(b), self._loss(b, tau)
+        for _ in range(4):
+            miss = columns.transposed(duals) + columns.linear_term
+            by_slopes = np.abs(miss[: columns.k] @ scales.whitener).sum() * np.linalg.norm(w)
+            gap = loss - duals @ r + scales.spread * (by_slopes + np.abs(miss[columns.k :]).sum())
+            if gap <= PROVED_GAP * max(loss, 1e-4 * scales.spread * w.sum()):
+                return True
+            W = w * (self._room(duals, tau) + 1e-10)
+            duals = duals - W * columns.fitted(columns.normal_solver(W, ACCURACY)(miss))
+            duals = duals.clip((tau - 1) * w, tau * w)
+        return False
 
     def _onto_plane(self, r: Floats, on_plane: Bools) -> tuple[Floats, bool]:
         """The change that zeroes these rows' residuals, and whether they determine the fit."""

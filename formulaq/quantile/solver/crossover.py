@@ -89,7 +89,9 @@ def _pivot_on_few(
             program.noise[near],
             program.linear_term + X @ duals,
         )
-        vertex = simplex.solve_program(few, scales, tau, start)
+        tableau = simplex.Tableau(few, scales, tau, start)
+        tableau.take_basis(np.argsort(np.abs(tableau.r))[: X.shape[0]])
+        vertex = simplex.settle(tableau)
         if vertex is not None:
             pivots, tolerance = pivots + vertex.pivots, vertex.outside_tolerance
             loss, wrong = simplex.wrong_sides(X, y, w, duals, vertex.coef, tau, tolerance, scales)
@@ -99,7 +101,7 @@ def _pivot_on_few(
                     basis=near[vertex.basis], side=side, objective=loss, pivots=pivots
                 )
             if len(wrong) < size:
-                near = np.union1d(near, wrong)
+                near, start = np.union1d(near, wrong), vertex.perturbed
                 continue
         size *= 3
         near = np.union1d(near, _most_doubtful(X, doubt, size))

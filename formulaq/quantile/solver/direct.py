@@ -59,7 +59,8 @@ def solve_in_turn(block: Block, problem: Problem, taus: list[float]) -> list[Sol
 
 
 def rough_optimum(block: Block, problem: Problem, tau: float) -> Floats:
-    rough = interior(whole_program(block, problem.linear_term), problem, tau, None, 3e-3)
+    # The rows are a sample, whose own optimum is no nearer than this.
+    rough = interior(whole_program(block, problem.linear_term), problem, tau, None, 0.5 * block.X.shape[0] / len(block))
     failed = rough.status and problem.linear_term.any()  # it may have run off to infinity
     return np.zeros(block.X.shape[0]) if failed else np.nan_to_num(rough.coef)
 

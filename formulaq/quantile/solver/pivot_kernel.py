@@ -269,30 +269,40 @@ def _crossings(
 @kernel
 def _weighted_select(steps: Floats, masses: Floats, rows: Ints, count: int, needed: float) -> int:
     """Partition so that the first position at which the masses reach `needed` is in order."""
-    low, high = 0, count - 1
-    while low < high:
+    low, high = 0, count
+    while high - low > 1:
         split = steps[(low + high) // 2]
-        i, j = low - 1, high + 1
-        while True:
-            i += 1
-            while steps[i] < split:
-                i += 1
-            j -= 1
-            while steps[j] > split:
-                j -= 1
-            if i >= j:
-                break
-            steps[i], steps[j] = steps[j], steps[i]
-            masses[i], masses[j] = masses[j], masses[i]
-            rows[i], rows[j] = rows[j], rows[i]
+        middle = _partition(steps, masses, rows, low, high, split)
+        if middle == low:  # it is the least, so those equal to it are the next in order
+            middle = _partition(steps, masses, rows, low, high, np.nextafter(split, np.inf))
+            middle = max(middle, low + 1)
+            for at in range(low, middle):
+                needed -= masses[at]
+                if needed <= 0 or at == high - 1:
+                    return at
+            low = middle
+            continue
         left = 0.0
-        for at in range(low, j + 1):
+        for at in range(np.uintp(low), np.uintp(middle)):
             left += masses[at]
         if left >= needed:
-            high = j
+            high = middle
         else:
-            low, needed = j + 1, needed - left
+            low, needed = middle, needed - left
     return low
+
+
+@kernel
+def _partition(steps: Floats, masses: Floats, rows: Ints, low: int, high: int, split: float) -> int:
+    """Move those below `split` to the front, without a branch to mispredict."""
+    j = np.uintp(low)
+    for i in range(np.uintp(low), np.uintp(high)):
+        step = steps[i]
+        steps[i], steps[j] = steps[j], step
+        masses[i], masses[j] = masses[j], masses[i]
+        rows[i], rows[j] = rows[j], rows[i]
+        j += np.uintp(step < split)
+    return np.intp(j)
 
 
 @kernel

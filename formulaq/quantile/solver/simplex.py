@@ -159,6 +159,15 @@ class Tableau:
         self.r, self.side = r, np.copysign(1.0, r)
         self.r[self.basis] = self.side[self.basis] = 0.0
 
+    def take_basis(self, rows: Ints) -> None:
+        """Start with these rows in the basis, if they lie on the plane and determine it."""
+        if np.abs(self.r[rows]).max() < 1e-3 * self.scales.jitter:
+            with suppress(np.linalg.LinAlgError):
+                edges = self._edges_of(rows)
+                if np.abs(edges).max() < 1e8:
+                    self.basis, self.edges = rows, edges
+                    self.restart(self.r - self.r[rows] @ edges @ self.Z)
+
     def move_to(self, tau: float) -> None:
         """Go on from this vertex, at another quantile."""
         self.tau, self.pivots = tau, 0
@@ -199,13 +208,11 @@ class Tableau:
             if count == 0:
                 return True
             if end == pivot_kernel.OPTIMAL or (most > k and self.basis.min() >= 0):
-                self._refresh_edges()
+                self.edges = self._edges_of(self.basis)
         return False
 
-    def _refresh_edges(self) -> None:
-        self.edges = solve_square(
-            columns_at(self.Z, self.basis).T, np.eye(len(self.basis))
-        ).T.copy()
+    def _edges_of(self, basis: Ints) -> Floats:
+        return solve_square(columns_at(self.Z, basis).T, np.eye(len(basis))).T.copy()
 
     def can_slide(self, on_plane: Floats) -> bool:
         """Whether some flat edge has room: no other row on the plane would be crossed."""
