@@ -64,6 +64,10 @@ class Identification(NamedTuple):
     # Effects that sum to zero in every row. Where they do not in a new row, it is unidentified.
     null: Floats | None = None
 
+    @property
+    def n_sets(self) -> int:
+        return 1 if self.sets is None else int(self.sets.max())
+
     def is_unidentified(self, groups: Ints) -> Bools:
         if self.null is None:
             return np.zeros(groups.shape[1], dtype=bool)

@@ -63,6 +63,10 @@ def rows_scaled(A: Sparse, factors: Floats) -> Sparse:
     return csr(A.data * factors.repeat(np.diff(A.indptr)), A.indices, A.indptr, A.shape[1])
 
 
+def columns_scaled(A: Sparse, factors: Floats) -> Sparse:
+    return csr(A.data * factors[A.indices], A.indices, A.indptr, A.shape[1])
+
+
 def column_products(A: Sparse, B: Sparse) -> Sparse:
     """Each column of A times each of B, with those of A changing fastest."""
     copies = A[entry_rows(B)]  # of A's row, for each entry in that row of B

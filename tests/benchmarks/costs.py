@@ -5,6 +5,8 @@ import subprocess
 import sys
 import tempfile
 import tracemalloc
+import warnings
+from functools import partial
 
 import numpy as np
 import patsy
@@ -99,6 +101,28 @@ def effects():
     yield ["1,000,000 rows in 50,000 groups, clustered: peak memory", measured, "under 2 GB"]
 
 
+def crossed():
+    times = []
+    for n in (100_000, 1_000_000):
+        data = workloads.workers(n, n // 20, n // 200)
+        fit = partial(fq.quantreg, "y ~ x | worker + firm", data, cov_type="none")
+        with warnings.catch_warnings(action="ignore"):
+            times.append(seconds(fit))
+    yield ["1,000,000 rows, 50,000 x 5,000 levels: time", f"{times[1]:.0f} s", ""]
+    yield ["the same: time over that at a tenth of each size", f"{times[1] / times[0]:.0f}", ""]
+    with warnings.catch_warnings(action="ignore"):
+        peak = peak_bytes(partial(fit, cov_type="robust", cluster="firm"))
+    yield ["the same, with clustered errors: peak memory", f"{peak / 1e9:.2f} GB", "under 4 GB"]
+
+
+def joint_tests():
+    data, taus = workloads.synthetic(20_000, 10), np.arange(1, 100) / 100
+    with warnings.catch_warnings(action="ignore"):
+        fits = [fq.quantreg(workloads.additive(10), data, taus, cov_type=c) for c in ("hac", "hks")]
+    hac, hks = (seconds(one.test_equal_slopes) for one in fits)
+    yield ["equal slopes at 99 taus, 20,000 x 10: hac and hks", f"{hac:.1f} s and {hks:.1f} s", ""]
+
+
 def start_up():
     def script(code, **environment):
         command = [sys.executable, "-c", ENGEL + code]
@@ -141,7 +165,7 @@ print(sum(bool(re.search(r"fmul [a-z ]*<\\d+ x double>", text)) for text in code
 def main(names):
     parts = [
         part
-        for part in (designs, scaling, effects, start_up, vectors)
+        for part in (designs, scaling, effects, crossed, joint_tests, start_up, vectors)
         if not names or part.__name__ in names
     ]
     show(["what", "measured", "target"], (row for part in parts for row in part()))

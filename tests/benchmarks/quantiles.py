@@ -46,7 +46,7 @@ def by_statsmodels(y, X, tau):
 
 
 def with_dummies(formula, data):
-    """For R: the formula without its factors, and their levels numbered for a design of full rank."""
+    """For R: the formula without its factors, and their levels numbered for full rank."""
     formula, *factors = re.split(r" \| | \+ C\(", formula.rstrip(")"))
     first, *others = names = factors[0].split(" + ")
     codes = {name: pd.factorize(data[name])[0] for name in names}

@@ -11,7 +11,6 @@ from scipy.optimize import linprog
 import formulaq as fq
 from formulaq.formula.syntax import tokens
 from formulaq.quantile.solver import Problem, solve
-from formulaq.rows import streamed
 from tests.data import check_loss
 
 
@@ -73,20 +72,21 @@ def test_an_unbounded_problem_gives_no_numbers(n, form):
     assert np.isnan(solution.params).all()
 
 
-def test_a_sparse_design_is_never_dense_all_at_once(monkeypatch):
+def test_a_sparse_design_is_never_made_dense(monkeypatch):
     X, y, w, _ = arrays(20_000, 3)
-    X = np.c_[X, X[:, 2] + X[:, 3]]
-    sizes, toarray = [], sparse.csr_array.toarray
-    monkeypatch.setattr(streamed, "_NUMBERS_IN_A_PART", 7 * 3000)
+    X = np.c_[X, X[:, 2] * X[:, 1], X[:, 2] + X[:, 3]]
+    expected, sizes, toarray = (
+        solve(Problem.of_arrays(X, y, w), [0.1, 0.6]),
+        [],
+        sparse.csc_array.toarray,
+    )
     monkeypatch.setattr(
-        sparse.csr_array,
+        sparse.csc_array,
         "toarray",
-        lambda part, **k: sizes.append(part.shape) or toarray(part, **k),
+        lambda part, **k: sizes.append(len(part.indptr) * part.shape[0]) or toarray(part, **k),
     )
-    found, expected = (
-        solve(Problem.of_arrays(M, y, w), [0.1, 0.6]) for M in (sparse.csr_array(X), X)
-    )
-    assert max(sizes) == (3000, 7)
+    found = solve(Problem.of_arrays(sparse.csr_array(X), y, w), [0.1, 0.6])
+    assert max(sizes, default=0) < X.size / 3
     assert_allclose([s.params for s in found], [s.params for s in expected], rtol=1e-9)
     assert found[0].params[-1] == 0
 

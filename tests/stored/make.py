@@ -7,11 +7,13 @@ import json
 import pickle
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import formulaq as fq
+from formulaq.formula.design import coding, planning
 from formulaq.storage.plain import FORMAT_VERSION
 from tests.data import made_up
 
@@ -27,6 +29,10 @@ def results():
         "y ~ ns(x, df=2) + cr(z, df=3, constraints='center')", data, [0.3, 0.6], cluster="firm"
     )
     small.remove_data()
+    with mock.patch.multiple(planning, _FEW_DUMMIES=0, _CHEAP_DUMMIES=0):
+        crossed = fq.quantreg("y ~ x | firm + g", data, [0.4, 0.6], cov_type="robust")
+    with mock.patch.object(coding, "is_worth_sparse", return_value=True):
+        sparse = fq.quantreg("y ~ x + C(firm)", data, cov_type="kernel")
     return {
         "set": fq.quantreg(transforms, data, [0.25, 0.5], weights="w", cov_type="hks"),
         "bootstrap": fq.quantreg(
@@ -34,6 +40,8 @@ def results():
         ),
         "rank": fq.quantreg("y ~ x + I(2 * x)", data, cov_type="rank"),
         "effects": fq.quantreg("y ~ x | firm + g", data, [0.4, 0.6], cov_type="hac"),
+        "crossed": crossed,
+        "sparse": sparse,
         "without data": small,
         "covariance": fq.robust_cov(data, "~ log(x) + scale(z)", method="mm"),
     }

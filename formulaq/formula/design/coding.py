@@ -141,7 +141,11 @@ def sparse_columns(
         if matrix is not None:
             return as_csr(matrix.T)[codes[variable]]
         columns = [own if complete is None else own[complete] for own in numbers[variable]]
-        return as_csr(np.column_stack(columns)) if len(columns) > 1 else column(columns[0])
+        if len(columns) == 1:
+            return column(columns[0])
+        rows = [np.flatnonzero(own != 0) for own in columns]
+        values = np.concatenate([own[at] for own, at in zip(columns, rows)])
+        return csr(values, np.concatenate(rows), np.cumsum([0, *map(len, rows)]), n).T.tocsr()
 
     def column(values: Floats) -> Floats:
         return csr(values, np.zeros(n, dtype=np.int32), np.arange(n + 1), 1)

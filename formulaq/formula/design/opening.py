@@ -78,7 +78,7 @@ def array_design(y: Any, X: Any, intercept: bool, missing: str, **sides: object)
     if np.ndim(y) != 1:
         raise DataError(f"y must have one dimension, and it has shape {np.shape(y)}.")
     if is_sparse(X):
-        if X.ndim == 2 and coding.is_worth_sparse(*X.shape, X.nnz / max(X.shape[0], 1)):
+        if X.ndim == 2 and coding.is_worth_sparse(len(y), X.shape[1], X.nnz / max(len(y), 1)):
             return _sparse_design(y, X, intercept, missing, _checked(missing, sides))
         X = X.toarray()
     data = frames.array_frame(np.empty((len(y), 0)) if X is None else X, "X")
@@ -98,7 +98,8 @@ def array_design(y: Any, X: Any, intercept: bool, missing: str, **sides: object)
         j + intercept for j, v in frame.variables.items() if isinstance(v, Numbers) and v.rounded
     ]
     spec = replace(spec, rounded_terms=rounded)
-    planning.refuse_oversize([(1, term) for term in spec.terms], *[frame.counts.complete] * 2)
+    n = frame.counts.complete
+    planning.refuse_oversize([(1, term) for term in spec.terms], n, n)
     planning.check_terms(spec.terms, columns.names)
     return MemoryDesign(spec, frame.counts, "weights" in sides, spec.build(frame), data)
 

@@ -44,7 +44,7 @@ class Formula:
 
     @cached_property
     def plain_labels(self) -> tuple[list[str], pd.Index]:
-        """The names of the columns if each term makes one, also as an index, which is slow to make."""
+        """The columns' names if each term makes one; also as an index, which is slow to make."""
         names = [self.term_label(term) or "Intercept" for term in self.terms]
         return names, pd.Index(names, dtype=str)
 

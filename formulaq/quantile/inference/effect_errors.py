@@ -43,7 +43,7 @@ def errors_with_effects(
         for column, at in enumerate(positions):
             errors[seen, column], dfs[seen, column] = _at(inference, problem, at, X, groups)
             tau = model.taus[at]
-            if thin := np.count_nonzero(counts * min(tau, 1 - tau) < _LEAST_ROWS_BEYOND):
+            if thin := int(np.sum(counts * min(tau, 1 - tau) < _LEAST_ROWS_BEYOND - 1e-9)):
                 text = (
                     f"The effects of {counted(thin, 'row')} rest on fewer than "
                     f"{_LEAST_ROWS_BEYOND} rows beyond the quantile, so their intervals may be "

@@ -153,7 +153,7 @@ def quantreg(
         errors.refuse_dask()
         if method == "interior-point":
             raise ArgumentError("method='interior-point' is not supported on a Dask frame.")
-    sides = {"missing": missing, "weights": weights, "cluster": cluster}
+    sides: dict[str, Any] = {"missing": missing, "weights": weights, "cluster": cluster}
     design = partial(open_design, formula, data, caller_namespace(), progress=progress, **sides)
     rows = len(data) if isinstance(data, pd.DataFrame) else math.inf
     return _fit(design, rows, tau, errors, drop_zero_weights, method, options, n_jobs)
@@ -194,7 +194,7 @@ def quantreg_arrays(
     ----------
     y : array_like
         The response.
-    X : array_like, DataFrame or None
+    X : array_like, DataFrame, SciPy sparse matrix or None
         Numeric regressors. An array's columns are named x1, x2, ... `predict` takes new rows in
         the same form.
     tau : float or sequence of float
@@ -354,6 +354,12 @@ def _review(problem: Problem, spec: DesignSpec, solutions: list[Solution]) -> No
         cause = "the fixed effects or earlier terms" if spec.effects else "earlier terms"
         dropped = _checks.listing(np.array(spec.terms)[~kept], 12)
         doubt(f"Dropped, being zero or determined by {cause}: {dropped}.", CollinearityWarning)
+    if origins and (count := origins.identification.n_sets) > 1:
+        doubt(
+            f"The levels of the fixed effects fall into {count:,} sets that no row connects, or "
+            "one factor is nested in another. Effects can be compared only within a set.",
+            None,
+        )
     for solution in solutions:
         tau, status = solution.tau, solution.status
         if status == Status.NOT_CONVERGED:

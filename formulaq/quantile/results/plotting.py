@@ -61,6 +61,10 @@ def curves(
     predict: Callable[[Any], Any], model: Model, x: str | None, at: Mapping[str, object], ax: Any
 ) -> Any:
     design = in_memory(model.design, "plot_fit()")
+    if design.spec.sparse and design.spec.by_position:
+        raise ArgumentError(
+            "plot_fit() needs a fit to a frame or a dense array, not to a sparse one."
+        )
     is_factor, data = design.spec.regressors(), frames.Columns(design.frame)
     rows = slice(None) if design.matrix.complete is None else design.matrix.complete
     columns = {name: data[name].iloc[rows] for name in is_factor}

@@ -64,7 +64,7 @@ def predicted(solutions: list[Solution], matrix: ModelMatrix) -> Floats:
             levels = matrix.groups.clip(max=len(origins.y) - 1)
             X, sizes = X - summed(origins.X, levels), sizes + summed(np.abs(origins.X), levels)
         broken = np.abs(dependencies @ X) > 1e-7 * np.abs(dependencies) @ sizes
-        if count := np.count_nonzero(broken.any(axis=0) & ~np.isnan(values[:, 0])):
+        if count := int(np.sum(broken.any(axis=0) & ~np.isnan(values[:, 0]))):
             doubt(
                 f"The fit cannot tell the quantile of {_checks.counted(count, 'new row')}, "
                 "which need a term that was dropped. Their predictions take it to be 0.",

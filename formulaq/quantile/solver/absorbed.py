@@ -33,7 +33,8 @@ class GroupedRows:
         block = whole(problem.rows)
         assert block.groups is not None
         self.n_levels, block = int(block.groups.max()) + 1, block.without_zero_weights()
-        self.runs = Runs(np.ravel(block.groups))
+        assert block.groups is not None
+        self.runs = Runs(block.groups[0])
         self.block, self.problem = block.select(self.runs.order), problem
         self.X, self.y, self.w = self.block.X, self.block.y, self.block.weights
         self.group = self.spread_out(np.arange(len(self.runs.levels)))

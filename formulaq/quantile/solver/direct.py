@@ -11,12 +11,10 @@ from formulaq.quantile.solver.simplex import LinearProgram, Tableau, Vertex, sol
 from formulaq.rows import Block
 from formulaq.rows.sparse import is_sparse
 
-# From this many columns on, the interior point method is the quicker way in.
-WIDE = 60
 
-
-def is_wide(X: Floats) -> bool:
-    return X.shape[0] >= WIDE or is_sparse(X)
+def is_wide(X: Floats, has_start: bool = False) -> bool:
+    """Whether the interior point method is a quicker way in than pivots."""
+    return X.shape[0] >= (120 if has_start else 60) or is_sparse(X)
 
 
 def check_loss(block: Block, coef: Floats, tau: float) -> float:
@@ -32,7 +30,11 @@ def whole_program(block: Block, linear_term: Floats) -> LinearProgram:
 def solve_directly(block: Block, problem: Problem, tau: float, start: Floats | None) -> Solution:
     k, program = block.X.shape[0], whole_program(block, problem.linear_term)
     if not problem.interior_only:
-        vertex = solve_wide(program, problem, tau, start) if is_wide(block.X) else None
+        vertex = (
+            solve_wide(program, problem, tau, start)
+            if is_wide(block.X, start is not None)
+            else None
+        )
         start = np.zeros(k) if start is None else start
         if vertex := vertex or solve_program(program, problem.scales, tau, start):
             return _solution(vertex, problem, tau, 0)
@@ -60,7 +62,13 @@ def solve_in_turn(block: Block, problem: Problem, taus: list[float]) -> list[Sol
 
 def rough_optimum(block: Block, problem: Problem, tau: float) -> Floats:
     # The rows are a sample, whose own optimum is no nearer than this.
-    rough = interior(whole_program(block, problem.linear_term), problem, tau, None, 0.5 * block.X.shape[0] / len(block))
+    rough = interior(
+        whole_program(block, problem.linear_term),
+        problem,
+        tau,
+        None,
+        0.5 * block.X.shape[0] / len(block),
+    )
     failed = rough.status and problem.linear_term.any()  # it may have run off to infinity
     return np.zeros(block.X.shape[0]) if failed else np.nan_to_num(rough.coef)
 

@@ -180,7 +180,9 @@ class _Search:
         return self._solve(self.band.program(self.linear_term), start)
 
     def _solve(self, program: LinearProgram, start: Floats) -> Vertex | None:
-        if direct.is_wide(program.X):
+        # Far in a tail the interior point method is slow, and few rows change sides.
+        in_tail = min(self.tau, 1 - self.tau) < 0.03 and not is_sparse(program.X)
+        if direct.is_wide(program.X, has_start=True) and not in_tail:
             method = solve_nearby if self.admitted else solve_wide
             vertex = method(program, self.problem, self.tau, start)
         else:

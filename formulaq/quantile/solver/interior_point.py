@@ -71,7 +71,7 @@ def _iterate(
     except np.linalg.LinAlgError:
         return Iterate(np.full(len(target), np.nan), 0, Status.SINGULAR)
     point = _Point(columns, tau, y - columns.fitted(b), max(options.epsilon, 1e-14) * spread)
-    largest_objective = spread * w.sum()
+    largest_objective, first_gap = spread * w.sum(), 0.0
     for iteration in range(options.max_iter + 1):
         gap, objective = point.weigh()
         if problem.monitor:
@@ -79,8 +79,9 @@ def _iterate(
         scale = min(max(objective, 1e-4 * largest_objective), largest_objective)
         if gap <= tol * scale and infeasible <= tol:
             return Iterate(b, iteration, Status.OK, point.state[0] - (1 - tau) * w)
-        if iteration == options.max_iter:
-            break
+        first_gap = gap if iteration == 0 else first_gap
+        if iteration == options.max_iter or (infeasible > tol and gap > 1e3 * first_gap):
+            break  # a linear term can leave no optimum, and the iterates then run away
         try:
             db, primal = point.step(target, gap, gap / scale, options.sigma)
         except np.linalg.LinAlgError:
@@ -88,7 +89,7 @@ def _iterate(
         b, infeasible = b + db, infeasible * (1 - primal)
         if iteration < 3:  # long steps leave their rounding in the residuals
             point.state[4] = y - columns.fitted(b)
-    return Iterate(b, options.max_iter, Status.NOT_CONVERGED)
+    return Iterate(b, iteration, Status.NOT_CONVERGED)
 
 
 class _Point:

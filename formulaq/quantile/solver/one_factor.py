@@ -5,15 +5,16 @@ from typing import Self
 import numpy as np
 
 from formulaq._types import Floats
+from formulaq.doubts import Status
 from formulaq.quantile.solver.absorbed import GroupedRows
 from formulaq.quantile.solver.coordinates import measure_scales
-from formulaq.quantile.solver.origins import GroupOrigins
+from formulaq.quantile.solver.origins import GroupOrigins, Runs
 from formulaq.quantile.solver.problem import Problem, Solution
 from formulaq.rows import Block, MemoryRows
 from formulaq.rows.sparse import is_sparse
 from formulaq.rows.sweep import SparseColumns
 
-_MOST_SLOPES = 30
+_MOST_SLOPES = 10
 
 
 class OneFactor:
@@ -25,13 +26,14 @@ class OneFactor:
         self.problem, self.columns, self.constant = problem, columns, constant
         self.slopes = columns.others[int(constant) :]
         X = block.X[self.slopes].toarray(order="C")
-        block = Block(X, block.y, block.w, groups=columns.groups[None])
-        self.origins = GroupOrigins.of(block)
-        rows = MemoryRows(self.origins.block(block))
-        nothing = np.zeros(len(X))
-        self.grouped = GroupedRows(
-            Problem(rows, problem.coordinates, measure_scales(rows), nothing, problem.options)
-        )
+        self.block = Block(X, block.y, block.w, groups=columns.groups[None])
+        if len(X):
+            self.origins = GroupOrigins.of(self.block)
+            rows, nothing = MemoryRows(self.origins.block(self.block)), np.zeros(len(X))
+            within = Problem(
+                rows, problem.coordinates, measure_scales(rows), nothing, problem.options
+            )
+            self.grouped = GroupedRows(within)
 
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
@@ -45,21 +47,33 @@ class OneFactor:
         first = columns.times(np.eye(1, columns.width)[0])
         constant = columns.dummies.start > 0 and bool((first == 1).all())
         has_group = columns.groups < columns.n_groups
-        if not 0 < len(columns.others) - constant <= _MOST_SLOPES or has_group.all() == constant:
+        if not len(columns.others) - constant <= _MOST_SLOPES or has_group.all() == constant:
             return None
         return cls(problem, block, columns, constant)
 
     def solve(self, tau: float, start: Floats | None) -> Solution | None:
         """None unless the slopes are unique. Each effect is then the lowest of its range, which
         is the optimum that any other route would choose."""
-        found, is_sure = self.grouped.solve_and_judge(
-            tau, None if start is None else start[self.slopes]
-        )
-        if not is_sure:
+        if not len(self.slopes):
+            return self._group_quantiles(tau)
+        start = None if start is None else start[self.slopes]
+        found, unique_slopes = self.grouped.solve_and_judge(tau, start)
+        if not unique_slopes:
             return None
-        effects = found.effects + self.origins.y - found.coef @ self.origins.X
+        coef = self._coded(found.coef, found.effects + self.origins.y - found.coef @ self.origins.X)
+        return self.problem.solution(tau, coef, found.objective, found.n_iter, found.status)
+
+    def _group_quantiles(self, tau: float) -> Solution:
+        runs, y, w = Runs(self.columns.groups), self.block.y, self.block.weights
+        lowest, highest = runs.quantiles(y, w, tau), -runs.quantiles(-y, w, 1 - tau)
+        status = Status.NOT_UNIQUE if (lowest < highest).any() else Status.OK
+        r = y - lowest[self.columns.groups]
+        loss = float((w * r) @ (tau - (r < 0)))
+        return self.problem.solution(tau, self._coded(np.empty(0), lowest), loss, 0, status)
+
+    def _coded(self, slopes: Floats, effects: Floats) -> Floats:
         coef = np.zeros(self.columns.width)
         coef[0] = base = effects[-1] if self.constant else 0.0
-        coef[self.slopes] = found.coef
+        coef[self.slopes] = slopes
         coef[self.columns.dummies] = effects[: self.columns.n_groups] - base
-        return self.problem.solution(tau, coef, found.objective, found.n_iter, found.status)
+        return coef

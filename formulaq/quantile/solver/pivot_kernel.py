@@ -302,7 +302,7 @@ def _partition(steps: Floats, masses: Floats, rows: Ints, low: int, high: int, s
         masses[i], masses[j] = masses[j], masses[i]
         rows[i], rows[j] = rows[j], rows[i]
         j += np.uintp(step < split)
-    return np.intp(j)
+    return int(np.intp(j))
 
 
 @kernel

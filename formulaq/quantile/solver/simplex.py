@@ -12,7 +12,7 @@ from formulaq.doubts import Status
 from formulaq.quantile.solver import pivot_kernel, row_kernels
 from formulaq.quantile.solver.coordinates import Scales
 from formulaq.rows.block import columns_at
-from formulaq.rows.sparse import Compressed, compressed, is_sparse, solve_square
+from formulaq.rows.sparse import Compressed, columns_scaled, compressed, is_sparse, solve_square
 
 # The kernel returns after about this much arithmetic, so that Ctrl-C is heard.
 _WORK_PER_CALL = 2e8
@@ -127,8 +127,7 @@ class Tableau:
         self.scales, self.tau = scales, tau
         self.A: Compressed | None = None
         if is_sparse(program.X):
-            self.Z = program.X.copy()
-            self.Z.data *= scales.whitener.diagonal()[self.Z.indices]
+            self.Z = columns_scaled(program.X.T, scales.whitener.diagonal()).T
             self.A, self.sizes = compressed(self.Z), (np.ones(k) @ abs(self.Z))[None]
             self.tie_break = scales.scaled_tie_break
         else:
@@ -180,8 +179,9 @@ class Tableau:
             return None
         planes = np.empty((2, k))
         pivots, loss = pivot_kernel.solve_plainly(
-            np.ascontiguousarray(program.X), program.y, program.noise, self.Z, self.r, self.w, self.side, self.basis,
-            self.edges, self.flat, self.linear_term, self.tau, self.tie_break,
+            np.ascontiguousarray(program.X), program.y, program.noise, self.Z, self.r, self.w,
+            self.side, self.basis, self.edges,
+            self.flat, self.linear_term, self.tau, self.tie_break,
             scales.slope_tolerance, 200 + 2 * k, self.work, self.rows, planes,
         )  # fmt: skip
         self.pivots += pivots
@@ -216,8 +216,7 @@ class Tableau:
 
     def can_slide(self, on_plane: Floats) -> bool:
         """Whether some flat edge has room: no other row on the plane would be crossed."""
-        ties = on_plane & (self.w > 0)
         directions = (self.flat[:, None] * self.edges)[self.flat != 0]
-        ties = np.flatnonzero(ties & (self.side != 0))
+        ties = np.flatnonzero(on_plane & (self.w > 0) & (self.side != 0))
         blocking = directions @ self.Z[:, ties] * self.side[ties] > 1e-9
         return not blocking.any(axis=1).all()
