@@ -79,10 +79,10 @@ def within(module, *packages):
     return any(f"{module}.".startswith(f"{package}.") for package in packages)
 
 
-SHARED = "_checks _distributions _jit _progress _threads _types doubts errors"
+SHARED = "_checks _distributions _jit _machine _progress _threads _types doubts errors"
 MAY_IMPORT = {
     "rows": "",
-    "formula": "rows _machine",
+    "formula": "rows",
     "formula.syntax": "formula.limits",
     "formula.data": "",
     "formula.functions": "formula.data formula.limits",

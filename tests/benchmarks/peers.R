@@ -46,7 +46,7 @@ sparse_design <- function() {
 by_sfn <- function() {
   d <- sparse_design()
   room <- if (length(job$dummies) > 1) list(tmpmax = 2e6, nnzlmax = 2e6, nsubmax = 2e6) else list()
-  rq.fit.sfn(d$x, d$y, job$taus, control = room)$coefficients
+  sapply(job$taus, function(tau) rq.fit.sfn(d$x, d$y, tau, control = room)$coefficients)
 }
 
 coefficients_by <- function(method) switch(method,

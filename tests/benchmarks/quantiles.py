@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 import formulaq as fq
 from tests.benchmarks.timing import in_r, show, timed
-from tests.benchmarks.workloads import WORKLOADS
+from tests.benchmarks.workloads import CORNERS, WORKLOADS
 
 # The others have no sparse designs and no bootstrap, and a loop over them would take minutes.
 R_ONLY = ("boot", "effects", "workers", "spells", "ratings", "factor", "small")
@@ -47,8 +47,9 @@ def by_statsmodels(y, X, tau):
 
 def with_dummies(formula, data):
     """For R: the formula without its factors, and their levels numbered for full rank."""
-    formula, *factors = re.split(r" \| | \+ C\(", formula.rstrip(")"))
-    first, *others = names = factors[0].split(" + ")
+    terms, _, absorbed = formula.partition(" | ")
+    first, *others = names = re.findall(r"\w+", absorbed) + re.findall(r"C\((\w+)\)", terms)
+    formula = re.sub(r" \+ C\(\w+\)", "", terms)
     codes = {name: pd.factorize(data[name])[0] for name in names}
     numbered = {first: codes[first] + 1}
     for name in others:  # each connected set needs a reference level
@@ -60,7 +61,7 @@ def with_dummies(formula, data):
 
 
 def measure(name):
-    workload = WORKLOADS[name]
+    workload, r_only = (WORKLOADS | CORNERS)[name], name in R_ONLY or name in CORNERS
     data = workload.data()
     size = len(data) // workload.pieces
     pieces = [data[at : at + size].copy() for at in range(0, len(data), size)]
@@ -75,7 +76,7 @@ def measure(name):
 
     seconds, (fits, _) = timed(ours)
     objective = sum(np.sum(one.objective) for one in fits)
-    methods = workload.r_methods + ([] if name in R_ONLY else ["conquer"])
+    methods = workload.r_methods + ([] if r_only else ["conquer"])
     job = {
         "formula": workload.formula,
         "taus": workload.taus,
@@ -84,7 +85,7 @@ def measure(name):
     }
     for_r, more = with_dummies(workload.formula, data) if methods == ["sfn"] else (data, {})
     peers = in_r(for_r, job | more)
-    if name not in R_ONLY:
+    if not r_only:
         peers["pyqreg2"] = python_peer(by_pyqreg, workload, data)
         peers["statsmodels"] = python_peer(by_statsmodels, workload, data)
     excess = {k: v["objective"] / objective - 1 for k, v in peers.items() if "error" not in v}
@@ -101,10 +102,11 @@ def measure(name):
 
     others = ", ".join(f"{m} {cell(m)}" for m in workload.r_methods if m != best)
     fastest = f"{best}, {peers[best]['seconds']:.3g}"
-    row = [name, f"{seconds:.3g}", fastest, f"**{cell(best)}**", f"{workload.target:g}", others]
+    row = [name, f"{seconds:.3g}", fastest, f"**{cell(best)}**", f"{workload.target or ''}", others]
     return [*row, *map(cell, ("pyqreg2", "statsmodels", "conquer"))]
 
 
 def main(names):
+    names = list(CORNERS) if names == ["corners"] else names
     header = ["workload", "formulaq, s", "R's fastest exact, s", "ratio", "target", "R's others"]
     show([*header, "pyqreg2", "statsmodels", "conquer"], map(measure, names or WORKLOADS))

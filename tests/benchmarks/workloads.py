@@ -123,3 +123,41 @@ WORKLOADS = {
     "factor": Workload(lambda: panel(50_000, 400), "y ~ x1 + C(firm)", [0.5], ["sfn"], 5),
     "small": Workload(lambda: synthetic(90_000, 4), "y ~ x1", 0.5, ["br"], 2, pieces=1000),
 }
+
+
+def corner(data, formula, taus, *methods):
+    return Workload(data, formula, taus, list(methods), 0)
+
+
+def two_factors(n, levels, tied=False):
+    data = panel(n, levels).assign(kind=np.random.default_rng(0).integers(levels // 3, size=n))
+    return data.assign(y=data.y.round()) if tied else data
+
+
+# A search for speed cliffs, over rows, columns, levels, taus and ties.
+PERCENTILES = [t / 100 for t in range(1, 100)]
+CORNERS = {
+    "500 x 5": corner(lambda: synthetic(500, 5), additive(5), [0.5], "br"),
+    "2,500 x 5": corner(lambda: synthetic(2500, 5), additive(5), [0.5], "br", "fn"),
+    "300 x 100": corner(lambda: synthetic(300, 100), additive(100), [0.5], "br", "fn"),
+    "2,000 x 500": corner(lambda: synthetic(2000, 500), additive(500), [0.5], "fn"),
+    "99 taus on 500 x 5": corner(lambda: synthetic(500, 5), additive(5), PERCENTILES, "br"),
+    "ties on 50,000 x 10": corner(lambda: synthetic(50_000, 10).round(), additive(10), [0.5], "fn"),
+    "3,000 levels as terms": corner(lambda: panel(50_000, 3000), "y ~ x1 + C(firm)", [0.5], "sfn"),
+    "400 + 133 levels as terms": corner(
+        lambda: two_factors(50_000, 400), "y ~ x1 + C(firm) + C(kind)", [0.5], "sfn"
+    ),
+    "the same, tied": corner(
+        lambda: two_factors(50_000, 400, True), "y ~ x3 + C(firm) + C(kind)", [0.5], "sfn"
+    ),
+    "133 levels beside an effect": corner(
+        lambda: two_factors(50_000, 400), "y ~ x1 + C(kind) | firm", [0.5], "sfn"
+    ),
+    "an effect on 1,000 rows": corner(lambda: panel(1000, 50), "y ~ x1 + x2 | firm", [0.5], "sfn"),
+    "an effect, tied": corner(
+        lambda: two_factors(100_000, 1000, True), "y ~ x3 | firm", [0.5], "sfn"
+    ),
+    "two effects on 5,000 rows": corner(
+        lambda: two_factors(5000, 210), "y ~ x1 | firm + kind", FIVE, "sfn"
+    ),
+}

@@ -201,6 +201,7 @@ def test_a_quantile_that_fails_takes_no_others_errors_with_it(frame, keywords, m
         return solve(block, problem, tau, start)
 
     monkeypatch.setattr(direct, "solve_directly", failing)
+    monkeypatch.setattr(direct, "solve_in_turn", lambda *_: [])
     fits, _ = fitted("y ~ x", frame, [0.25, 0.4, 0.75], **keywords)
     assert fits.status.tolist() == [0, Status.SINGULAR | Status.NO_INTERVAL, 0]
     assert_allclose(fits.conf_int().drop(0.4), expected.conf_int(), rtol=1e-8)

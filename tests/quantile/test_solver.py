@@ -141,8 +141,8 @@ def test_a_fit_is_the_same_alone_in_a_set_and_on_any_threads(formula):
     assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
 
 
-def test_blas_has_one_thread_while_a_fit_runs(frame):
-    seen = []
+def test_blas_has_one_thread_while_a_large_fit_runs():
+    seen, frame = [], made_up(6000)
 
     def monitor(_):
         seen.append(min(library["num_threads"] for library in threadpool_info()))

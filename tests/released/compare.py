@@ -4,6 +4,8 @@ import math
 
 
 def differences(found, expected, path=""):
+    if expected == "UnavailableError" and "get_prediction" in path and isinstance(found, dict):
+        return []  # 0.1.0 refused it with fixed effects
     if isinstance(expected, dict) and isinstance(found, dict) and found.keys() == expected.keys():
         return [d for k in expected for d in differences(found[k], expected[k], f"{path}/{k}")]
     if isinstance(expected, list) and isinstance(found, list) and len(found) == len(expected):

@@ -26,9 +26,6 @@ def test_a_call_gives_what_it_gave_in_0_1_0(name):
         found["warnings"] = sorted({*found["warnings"], "InferenceWarning"})
         expected["warnings"] = sorted({*expected["warnings"], "InferenceWarning"})
         found["result"]["status"] = released_flags(found["result"]["status"])
-    for question, answer in expected["result"].items() if "effects" in name else ():
-        if "get_prediction" in question and answer == "UnavailableError":  # it was refused
-            found["result"][question] = answer
     assert differences(found, expected) == []
 
 

@@ -112,8 +112,8 @@ class Columns:
         return self._labels[self._position(name)]
 
     def floats(self, name: str) -> Floats | None:
-        """A column's own array, if that is float64. A Series takes far longer to make,
-        which counts in a small fit. The method is pandas' private one, so it may be gone."""
+        """A column's own array, if that is float64. Making a Series would count in a small fit.
+        The method is private to pandas, so it may be gone."""
         read = getattr(self.frame, "_get_column_array", None)
         array = read(self._position(name)) if read else None
         return array if type(array) is np.ndarray and array.dtype == np.float64 else None

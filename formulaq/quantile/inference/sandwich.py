@@ -93,8 +93,8 @@ def bridge(first: Any, second: Any) -> Any:
 def invert(hessian: Floats, T: Floats) -> tuple[Floats, Floats]:
     """H⁻¹ where H is not singular, and the whitened directions in which it is."""
     whitened = T.T @ hessian @ T
-    is_even = whitened.diagonal().min() > 1e-4 * whitened.diagonal().max()
-    if is_even and (root := cholesky_whitener(whitened, 100)) is not None:  # the quicker way
+    is_even = len(T) > 30 and whitened.diagonal().min() > 1e-4 * whitened.diagonal().max()
+    if is_even and (root := cholesky_whitener(whitened, 100)) is not None:  # quicker, if wide
         root = T @ root
         return root @ root.T, T[:, :0]
     values, vectors = np.linalg.eigh(whitened)
