@@ -121,9 +121,9 @@ class Columns:
     def _position(self, name: str) -> int:
         if name not in self._positions:
             raise self.not_found(name)
-        if len(self._positions[name]) > 1:
+        if (count := len(self._positions[name])) > 1:
             raise DataError(
-                f"The data have {len(self._positions[name])} columns named {name!r}. Rename them, or "
+                f"The data have {count} columns named {name!r}. Rename them, or "
                 "keep the first with data.loc[:, ~data.columns.duplicated()]."
             )
         return self._positions[name][0]

@@ -4,6 +4,7 @@ A pivot reads every row of its program, and a wide one needs hundreds. So the in
 method goes first, and the pivots see only the rows whose side it has left in doubt.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +15,14 @@ from formulaq.quantile.solver.columns import Columns, SparseTerms, WhitenedColum
 from formulaq.quantile.solver.interior_point import Iterate, interior_point
 from formulaq.quantile.solver.problem import Problem
 from formulaq.quantile.solver.simplex import LinearProgram, Vertex
-from formulaq.rows import Block
+from formulaq.rows import Block, cholesky_whitener, weighted_gram, whitened_lengths
 from formulaq.rows.block import columns_at
 from formulaq.rows.sparse import is_sparse
 
 # The gap, in typical residuals for each column, at which the pivots take over.
 _GAP = 1e-2
 _IN_DOUBT = 0.01
+_NUMBERS_ELIMINATED = 2**23
 
 
 def interior(
@@ -54,9 +56,9 @@ def solve_wide(
     last = interior(program, quiet, tau, start, _GAP * k * k / n / len(program.y))
     if last.duals is None:
         return None
-    positive, doubt = np.flatnonzero(program.w), np.full(len(program.y), -1.0)
+    positive, doubt = np.flatnonzero(program.w), np.zeros(len(program.y))
     shares = last.duals / program.w[positive]
-    doubt[positive] = np.minimum(tau - shares, shares + 1 - tau)
+    doubt[positive] = np.minimum(tau - shares, shares + 1 - tau).clip(min=1e-14)
     vertex = _pivot_on_few(program, problem, tau, last.coef, doubt)
     return vertex and vertex._replace(pivots=vertex.pivots + last.n_iter)
 
@@ -67,7 +69,7 @@ def solve_nearby(
     """From the optimum of nearly the same program."""
     tie_width = 30 * problem.scales.jitter
     doubt = 2 * _IN_DOUBT * tie_width / (np.abs(program.y - start @ program.X) + tie_width)
-    return _pivot_on_few(program, problem, tau, start, doubt)
+    return _pivot_on_few(program, problem, tau, start, doubt * (program.w > 0))
 
 
 def _pivot_on_few(
@@ -77,42 +79,39 @@ def _pivot_on_few(
     a linear term, and join them if they turn out to be on the other side."""
     X, y, w, scales = program.X, program.y, program.w, problem.scales
     side = np.copysign(1.0, y + scales.jitter * program.noise - start @ X)
-    size = 3 * X.shape[0] + 2 * int(np.count_nonzero(doubt > _IN_DOUBT))
-    near, pivots = _most_doubtful(X, doubt, size), 0
-    while len(near) < len(y):
+    size, pivots = 3 * X.shape[0] + 2 * int(np.count_nonzero(doubt > _IN_DOUBT)), 0
+    doubt = _as_leverage(X, doubt) if is_sparse(X) else doubt
+    near = _largest(doubt, size)
+    while True:
         duals = w * (tau - (side < 0))
         duals[near] = 0.0
-        few = LinearProgram(
-            columns_at(X, near),
-            y[near],
-            w[near],
-            program.noise[near],
-            program.linear_term + X @ duals,
-        )
+        linear_term = program.linear_term + X @ duals
+        few = LinearProgram(columns_at(X, near), y[near], w[near], program.noise[near], linear_term)
         tableau = simplex.Tableau(few, scales, tau, start)
-        tableau.take_basis(np.argsort(np.abs(tableau.r))[: X.shape[0]])
-        vertex = simplex.settle(tableau)
-        if vertex is not None:
+        if X.shape[0] * len(near) < _NUMBERS_ELIMINATED:
+            tableau.take_basis(doubt[near])
+        if vertex := simplex.settle(tableau):
             pivots, tolerance = pivots + vertex.pivots, vertex.outside_tolerance
             loss, wrong = simplex.wrong_sides(X, y, w, duals, vertex.coef, tau, tolerance, scales)
             if not len(wrong):
-                side[near] = vertex.side
-                return vertex._replace(
-                    basis=near[vertex.basis], side=side, objective=loss, pivots=pivots
-                )
+                side[near], basis = vertex.side, near[vertex.basis]
+                return vertex._replace(basis=basis, side=side, objective=loss, pivots=pivots)
             if len(wrong) < size:
                 near, start = np.union1d(near, wrong), vertex.perturbed
                 continue
+        if len(near) == len(y):
+            return None
         size *= 3
-        near = np.union1d(near, _most_doubtful(X, doubt, size))
-    return simplex.solve_program(program, scales, tau, start)
+        near = np.union1d(near, _largest(doubt, size))
 
 
-def _most_doubtful(X: Floats, doubt: Floats, size: int) -> Ints:
-    if size >= len(doubt):
-        return np.arange(len(doubt))
-    chosen = doubt >= np.partition(doubt, -size)[-size]
-    if is_sparse(X):  # a column whose rows are all far from the plane still needs its nearest
-        sizes, doubt = abs(X), np.maximum(doubt, 0.0)
-        chosen |= 1 / np.maximum(sizes @ doubt, 1e-300) @ sizes * doubt > 0.1
-    return np.flatnonzero(chosen)
+def _as_leverage(X: Floats, doubt: Floats) -> Floats:
+    """A level whose rows all lie far from the plane still needs the nearest of them."""
+    whitener = cholesky_whitener(weighted_gram(X, doubt), math.inf)
+    return doubt if whitener is None else doubt * whitened_lengths(X, whitener.T) ** 2
+
+
+def _largest(values: Floats, count: int) -> Ints:
+    if count >= len(values):
+        return np.arange(len(values))
+    return np.flatnonzero(values >= np.partition(values, -count)[-count])

@@ -61,7 +61,15 @@ class OneFactor:
         if not unique_slopes:
             return None
         coef = self._coded(found.coef, found.effects + self.origins.y - found.coef @ self.origins.X)
-        return self.problem.solution(tau, coef, found.objective, found.n_iter, found.status)
+        status = found.status
+        if not status:  # tied rows can hide an effect's room from the pivots
+            rows = self.grouped
+            r = rows.y - found.coef @ rows.X
+            room = r[rows.quantile_rows(-r, 1 - tau)] - found.effects
+            status = (
+                Status.NOT_UNIQUE if room.max() > 1e-10 * self.problem.scales.spread else status
+            )
+        return self.problem.solution(tau, coef, found.objective, found.n_iter, status)
 
     def _group_quantiles(self, tau: float) -> Solution:
         runs, y, w = Runs(self.columns.groups), self.block.y, self.block.weights

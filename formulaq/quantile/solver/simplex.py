@@ -12,7 +12,14 @@ from formulaq.doubts import Status
 from formulaq.quantile.solver import pivot_kernel, row_kernels
 from formulaq.quantile.solver.coordinates import Scales
 from formulaq.rows.block import columns_at
-from formulaq.rows.sparse import Compressed, columns_scaled, compressed, is_sparse, solve_square
+from formulaq.rows.sparse import (
+    Compressed,
+    columns_scaled,
+    compressed,
+    dense,
+    is_sparse,
+    solve_square,
+)
 
 # The kernel returns after about this much arithmetic, so that Ctrl-C is heard.
 _WORK_PER_CALL = 2e8
@@ -158,14 +165,21 @@ class Tableau:
         self.r, self.side = r, np.copysign(1.0, r)
         self.r[self.basis] = self.side[self.basis] = 0.0
 
-    def take_basis(self, rows: Ints) -> None:
-        """Start with these rows in the basis, if they lie on the plane and determine it."""
-        if np.abs(self.r[rows]).max() < 1e-3 * self.scales.jitter:
-            with suppress(np.linalg.LinAlgError):
-                edges = self._edges_of(rows)
-                if np.abs(edges).max() < 1e8:
-                    self.basis, self.edges = rows, edges
-                    self.restart(self.r - self.r[rows] @ edges @ self.Z)
+    def take_basis(self, preference: Floats) -> None:
+        """Start at the vertex of independent rows that are much preferred, which saves a pivot
+        for each. Gaussian elimination picks them, as it takes the largest row at each step."""
+        from scipy.linalg.lapack import dgetrf
+
+        k, m = self.Z.shape
+        factors, swaps, failed = dgetrf((dense(self.Z) * preference).T, overwrite_a=True)
+        if failed or np.abs(factors.diagonal()).min() < 1e-9 * np.abs(factors.diagonal()).max():
+            return
+        order = np.arange(m)
+        for at, other in enumerate(swaps):
+            order[at], order[other] = order[other], order[at]
+        with suppress(np.linalg.LinAlgError):
+            self.basis, self.edges = order[:k], self._edges_of(order[:k])
+            self.restart(self.r - self.r[self.basis] @ self.edges @ self.Z)
 
     def move_to(self, tau: float) -> None:
         """Go on from this vertex, at another quantile."""
