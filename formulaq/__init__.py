@@ -20,10 +20,12 @@ from formulaq.errors import (
     StorageError,
     UnavailableError,
 )
+from formulaq.quantile.api import quantreg, quantreg_arrays
 from formulaq.quantile.inference.wald import WaldTest
-from formulaq.quantile.models.linear import quantreg, quantreg_arrays
+from formulaq.quantile.models.lasso import Lasso
+from formulaq.quantile.models.path import LassoPath, lasso_path
 from formulaq.quantile.options import DrawRecord, IterationRecord, SolverOptions
-from formulaq.quantile.results.base import ModelNames
+from formulaq.quantile.results.estimates import ModelNames
 from formulaq.quantile.results.fits import QuantileFit, QuantileFitSet, SandwichMatrices
 from formulaq.quantile.results.nested import anova
 from formulaq.quantile.results.prediction import Prediction
@@ -49,6 +51,8 @@ __all__ = [
     "Huber",
     "InferenceWarning",
     "IterationRecord",
+    "Lasso",
+    "LassoPath",
     "Minimax",
     "ModelNames",
     "Prediction",
@@ -66,6 +70,7 @@ __all__ = [
     "WaldTest",
     "WeightFunctions",
     "anova",
+    "lasso_path",
     "quantreg",
     "quantreg_arrays",
     "robust_cov",

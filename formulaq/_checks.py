@@ -51,6 +51,14 @@ def integer(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def seed(given: object, default: int | None = None) -> int:
+    """A whole number that a summary can print, so that any run can be repeated."""
+    given = default if given is None else given
+    if given is None or isinstance(given, np.random.Generator):
+        return int(np.random.default_rng(given).integers(2**32))
+    return integer("seed", given, 0)
+
+
 def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ArgumentTypeError(f"{name} must be True or False, not {value!r}.")

@@ -45,6 +45,8 @@ class Status(IntFlag):
         The groups of the fixed effects are too short, or too many for their length.
     ERRORS_TOO_SMALL
         The data contradict the method of inference, whose errors are far below the robust ones.
+    BINDING
+        An inequality constraint binds, so ordinary errors do not hold.
     """
 
     OK = 0
@@ -58,6 +60,7 @@ class Status(IntFlag):
     FEW_CLUSTERS = 128
     SHORT_GROUPS = 256
     ERRORS_TOO_SMALL = 512
+    BINDING = 1024
 
     def __str__(self) -> str:
         return str(self.name)

@@ -25,8 +25,8 @@ class UnavailableError(FormulaqError, ValueError, AttributeError):
     """The result does not hold what was asked for. hasattr() answers False."""
 
 
-class UnknownTauError(ArgumentError, KeyError):
-    """A set of fits was asked for a quantile that it does not hold."""
+class UnknownKeyError(ArgumentError, KeyError):
+    """A set of fits was asked for a quantile, or a path for a strength, that it does not hold."""
 
     __str__ = Exception.__str__  # KeyError would print the message in quotes
 

@@ -14,7 +14,14 @@ from numpydoc.docscrape import NumpyDocString
 
 import formulaq as fq
 
-RESULTS = (fq.QuantileFit, fq.QuantileFitSet, fq.RobustCovariance, fq.Summary, fq.Prediction)
+RESULTS = (
+    fq.QuantileFit,
+    fq.QuantileFitSet,
+    fq.RobustCovariance,
+    fq.Summary,
+    fq.Prediction,
+    fq.LassoPath,
+)
 PUBLIC = {name: getattr(fq, name) for name in fq.__all__} | {
     f"{kind.__name__}.{name}": member
     for kind in RESULTS
@@ -49,7 +56,7 @@ def keywords(function):
 def test_every_signature_of_a_regression_shows_the_same_keywords():
     assert keywords(fq.quantreg_arrays) == keywords(fq.quantreg)
     types = {name: p.annotation for name, p in keywords(fq.quantreg).items()}
-    source = "formulaq.quantile.models.linear"
+    source = "formulaq.quantile.api"
     for function in (fq.quantreg, fq.quantreg_arrays):
         named = type("Named", (), {"__module__": source})()
         named.__qualname__ = function.__qualname__

@@ -49,7 +49,14 @@ def test_an_example_runs(example, capsys):
 
 def test_the_reference_names_everything_public():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    classes = (fq.QuantileFit, fq.QuantileFitSet, fq.RobustCovariance, fq.Summary, fq.Prediction)
+    classes = (
+        fq.QuantileFit,
+        fq.QuantileFitSet,
+        fq.RobustCovariance,
+        fq.Summary,
+        fq.Prediction,
+        fq.LassoPath,
+    )
     members = {name for kind in classes for name in dir(kind) if not name.startswith("_")}
     assert [
         name for name in {*fq.__all__, *members} if not re.search(rf"`{name}\b", reference)

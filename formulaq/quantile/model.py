@@ -1,18 +1,20 @@
 """An estimator fitted to a design at some quantiles, before any inference."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from formulaq import _checks
 from formulaq._checks import counted
 from formulaq._threads import own_threads
 from formulaq._types import Floats, Ints
 from formulaq.doubts import Doubt, Status
-from formulaq.errors import ArgumentError
+from formulaq.errors import ArgumentError, UnavailableError
 from formulaq.formula import Design, MemoryDesign
 from formulaq.quantile.options import DEFAULT_OPTIONS, SolverOptions
 from formulaq.quantile.solver import Coordinates, Problem, Scales, Solution, solve
@@ -21,7 +23,32 @@ from formulaq.rows import Block, Rows, scan
 
 # Takes a weight for each row to the coefficients: quantiles x columns, NaN where unidentified.
 Refit = Callable[[Floats], Floats]
+_WITHOUT_ERRORS = Status.SINGULAR | Status.BINDING
 ESTIMATORS: dict[str, type["Model"]] = {}
+
+
+class Settings(NamedTuple):
+    """The fields of a `Model` that the user chose."""
+
+    drop_zero_weights: bool = True
+    options: SolverOptions = DEFAULT_OPTIONS
+    interior_only: bool = False
+    n_jobs: int | None = None
+
+    @classmethod
+    def of(cls, drop_zero_weights: bool, method: str, options: object, n_jobs: int | None) -> Self:
+        interior_only = _checks.choice("method", method, ("auto", "interior-point")) != "auto"
+        drop_zero_weights = _checks.flag("drop_zero_weights", drop_zero_weights)
+        return cls(
+            drop_zero_weights, _checks.options(options, DEFAULT_OPTIONS), interior_only, n_jobs
+        )
+
+    def require_plain(self, what: str) -> None:
+        """For estimators that solve many problems."""
+        if self.interior_only or self.options.start is not None or self.options.monitor:
+            raise ArgumentError(
+                f"method='interior-point', a start and a monitor do not apply with {what}."
+            )
 
 
 @dataclass(kw_only=True)
@@ -30,6 +57,9 @@ class Model:
 
     estimator: ClassVar[str]
     title: ClassVar[str] = "Quantile regression"
+    family: ClassVar[str | None] = None  # another estimator, whose methods of inference it takes
+    without_errors: ClassVar[str | None] = None  # why it has none
+    has_least_squares: ClassVar[bool] = False  # as a counterpart, for its plot
 
     design: Design
     solutions: list[Solution]
@@ -47,10 +77,30 @@ class Model:
     def __init_subclass__(cls) -> None:
         ESTIMATORS[cls.estimator] = cls
 
+    @classmethod
+    def methods_of(cls) -> str:
+        return cls.family or cls.estimator
+
     def refit_function(self, problem: Problem, clusters: Ints | None, drops_rows: bool) -> Refit:
         """For the bootstrap. `clusters` number the rows whose weights vary together, and with
         `drops_rows` some weights may be zero."""
         raise ArgumentError(f"The {self.estimator} estimator has no bootstrap.")
+
+    def strength_of(self, at: int) -> float:
+        raise UnavailableError("strength is that of a lasso. Fit with penalty=Lasso().")
+
+    def selected_at(self, at: int) -> list[str]:
+        raise UnavailableError("Only a lasso selects terms. Fit with penalty=Lasso().")
+
+    def after_selection(self) -> "tuple[Model, Problem]":
+        raise UnavailableError("post_selection() needs a fit with penalty=Lasso(exempt=...).")
+
+    def binding_at(self, at: int) -> list[str]:
+        raise UnavailableError("binding needs a fit with constraints=.")
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(self.drop_zero_weights, self.options, self.interior_only, self.n_jobs)
 
     @property
     def taus(self) -> list[float]:
@@ -71,14 +121,34 @@ class Model:
         return self.design.spec.dummies + self.design.spec.terms
 
     @property
-    def terms(self) -> slice:
-        """Of the columns."""
+    def terms(self) -> slice | Ints:
+        """The columns that results show."""
         return slice(len(self.design.spec.dummies), None)
+
+    @property
+    def term_names(self) -> list[str]:
+        return self.design.spec.terms
+
+    @property
+    def forbids_crossing(self) -> bool:
+        return False
+
+    def term_params(self, positions: Sequence[int]) -> Floats:
+        return self.params[positions][:, self.terms]
+
+    def ranks(self, positions: Sequence[int]) -> list[int]:
+        """The parameters that each fit has used."""
+        return [self.coordinates.rank] * len(positions)
+
+    def listed_terms(self, positions: Sequence[int]) -> list[str]:
+        """Those that summaries and plots show."""
+        return self.term_names
 
     @property
     def term_loadings(self) -> Floats:
         """Each term as a combination of the columns."""
-        return np.eye(len(self.design.spec.terms), len(self.columns), self.terms.start)
+        places = np.arange(len(self.columns))
+        return (places[self.terms, None] == places).astype(float)
 
     @cached_property
     def params(self) -> Floats:
@@ -86,14 +156,17 @@ class Model:
         return self.coordinates.user_coef(np.array([s.coef for s in self.solutions]))
 
     def solved(self) -> list[int]:
-        """The positions of the quantiles that have estimates."""
-        return [at for at, one in enumerate(self.solutions) if not one.status & Status.SINGULAR]
+        """The positions of the quantiles that can have errors."""
+        return [at for at, one in enumerate(self.solutions) if not one.status & _WITHOUT_ERRORS]
+
+    def why_unsolved(self, tau: float) -> str:
+        return "No standard errors, because the fit failed."
 
     def working_terms(self) -> Floats:
         """Each term as a combination of the working coefficients."""
         return self.coordinates.to_user[self.terms]
 
-    def facts(self) -> dict[str, str]:
+    def facts(self, positions: Sequence[int]) -> dict[str, str]:
         """What the summary says above its tables."""
         spec, counts = self.design.spec, self.design.counts
         rows = f"{self.nobs:,}{', weighted' if self.design.weighted else ''}"
@@ -135,9 +208,9 @@ class Model:
         if self.n_crossings is None and len(self.solutions) > 1:
             ordered = sorted(self.solutions, key=lambda solution: solution.tau)
             with own_threads(self.n_jobs):
-                problem = self.problem("A count of crossings")
-                slack = 1e-9 * problem.scales.spread
-                self.n_crossings = problem.rows.run(scan(_crossings, ordered, slack))
+                rows = self.coordinates.working(self.rows("A count of crossings"))
+                slack = 1e-9 * self.scales.spread if self.scales else ordered[0].zero
+                self.n_crossings = rows.run(scan(_crossings, ordered, slack))
         return self.n_crossings or 0
 
     def constant_terms(self) -> list[int]:
@@ -166,7 +239,8 @@ class Model:
     def without_rows(self) -> Self:
         self.null_objective(self.taus)
         self.count_crossings()
-        self.constant_terms()
+        with suppress(UnavailableError):
+            self.constant_terms()
         return replace(self, design=self.design.without_rows())
 
 

@@ -9,6 +9,8 @@ from formulaq._types import Floats
 from formulaq.report import canvas
 from formulaq.report.canvas import CLASSICAL, ROBUST, literal
 
+_MOST_NAMED = 10
+
 
 def across_quantiles(
     params: pd.DataFrame, limits: pd.DataFrame, least_squares: pd.Series | None, band: str, ax: Any
@@ -67,4 +69,20 @@ def over_the_data(
         ax.figure.colorbar(scale, ax=ax, label="quantile").ax.set_ylim(0, 1)
     ax.set(xlabel=literal(curves.index.name), ylabel=literal(response))
     ax.set_title(literal(title, 90), fontsize=9)
+    return ax
+
+
+def along_the_path(params: pd.DataFrame, tau: float, ax: Any) -> Any:
+    """`params` has the terms in the order that they enter, and a column for each strength."""
+    ax, params = canvas.one_axes(ax, (7.2, 4.4)), params.drop(columns=0.0, errors="ignore")
+    ax.axhline(0, color="0.5", lw=0.6)
+    for _, values in params[_MOST_NAMED:].iterrows():
+        ax.plot(params.columns, values, color="0.75", lw=0.7)
+    for term, values in params[:_MOST_NAMED].iterrows():
+        ax.plot(params.columns, values, lw=1.6, label=f" {literal(term, 24)}")
+    if len(params):
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        ax.legend(title="first to enter", fontsize=8, title_fontsize=8, frameon=False, **place)
+    ax.set(xscale="log", xlabel="strength", ylabel=f"coefficient at tau {tau:g}")
+    ax.xaxis.set_inverted(True)
     return ax

@@ -1,6 +1,6 @@
 """The tables of a quantile regression's summary."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,14 +11,19 @@ from formulaq.report.table import Table
 _MOST_SIDE_BY_SIDE = 10
 
 
-def summarise(
-    fit: Any, title: str, facts: dict[str, str], shows: str | None, alpha: float, full: bool
-) -> Summary:
-    """`shows` is what stands beneath each estimate: "errors", "intervals" or None."""
+class Layout(NamedTuple):
+    terms: list[str]
+    shows: str | None  # beneath each estimate: "errors", "intervals" or None
+    alpha: float
+    bare: bool  # whether the estimator has no errors at all, and so no columns for them
+
+
+def summarise(fit: Any, title: str, facts: dict[str, str], layout: Layout, full: bool) -> Summary:
+    shows, alpha = layout.shows, layout.alpha
     single = isinstance(fit.tau, float)
     fits, notes = [fit] if single else list(fit), fit.notes
     if single or full:
-        tables = [_in_full(one, alpha) for one in fits]
+        tables = [_in_full(one, layout) for one in fits]
         return Summary(title, facts, tables, notes)
     if len(fits) > _MOST_SIDE_BY_SIDE:
         taus = np.array(fit.tau)
@@ -33,12 +38,16 @@ def summarise(
         if shows == "intervals":
             beneath = f"{100 * (1 - alpha):g}% intervals in brackets."
         notes.insert(0, f"{numbers.STAR_LEGEND}. {beneath}")
-    return Summary(title, facts, [_side_by_side(fits, shows, alpha)], notes)
+    return Summary(title, facts, [_side_by_side(fits, layout)], notes)
 
 
-def _in_full(fit: Any, alpha: float) -> Table:
-    rows, dropped = [], set(fit.dropped)
-    for row in fit.tidy(alpha).itertuples():
+def _rows(fit: Any, layout: Layout) -> Any:
+    return fit.tidy(layout.alpha).set_index("term", drop=False).loc[layout.terms].itertuples()
+
+
+def _in_full(fit: Any, layout: Layout) -> Table:
+    rows, dropped, alpha = [], set(fit.dropped), layout.alpha
+    for row in _rows(fit, layout):
         error = row.std_error
         cells = [
             numbers.estimate(row.estimate, error, 5),
@@ -53,26 +62,27 @@ def _in_full(fit: Any, alpha: float) -> Table:
         f"tau = {fit.tau:g}, pseudo R² = {numbers.fixed(fit.prsquared, 4) or 'undefined'}, "
         f"objective = {numbers.significant(fit.objective, 6)}"
     )
-    return Table(header, rows, title=title)
+    table = Table(header, rows, title=title)
+    return table.part(range(1, 2)) if layout.bare else table
 
 
-def _side_by_side(fits: list[Any], shows: str | None, alpha: float) -> Table:
-    columns = [_column(fit, shows, alpha) for fit in fits]
-    labels = [label for term in fits[0].params.index for label in (term, "")]
+def _side_by_side(fits: list[Any], layout: Layout) -> Table:
+    columns = [_column(fit, layout) for fit in fits]
+    labels = [label for term in layout.terms for label in (term, "")]
     rows = [list(cells) for cells in zip(labels, *columns)]
     footer = [
         ["N", *(f"{fit.nobs:,}" for fit in fits)],
         ["Pseudo R²", *(numbers.fixed(fit.prsquared, 3) for fit in fits)],
     ]
     header = ["tau", *(f"{fit.tau:g}" for fit in fits)]
-    return Table(header, rows if shows else rows[::2], footer)
+    return Table(header, rows if layout.shows else rows[::2], footer)
 
 
-def _column(fit: Any, shows: str | None, alpha: float) -> list[str]:
+def _column(fit: Any, layout: Layout) -> list[str]:
     cells, dropped = [], set(fit.dropped)
-    for row in fit.tidy(alpha).itertuples():
+    for row in _rows(fit, layout):
         beneath = f"({numbers.significant(row.std_error, 3) or 'n/a'})"
-        if shows == "intervals":
+        if layout.shows == "intervals":
             beneath = f"[{numbers.significant(row.lower, 3)}, {numbers.significant(row.upper, 3)}]"
         above = numbers.estimate(row.estimate, row.std_error) + numbers.stars(row.pvalue)
         cells += ["dropped", ""] if row.term in dropped else [above, beneath]

@@ -77,9 +77,14 @@ def column_products(A: Sparse, B: Sparse) -> Sparse:
 
 
 def solve_square(matrix: Floats, rhs: Floats) -> Floats:
-    """np.linalg.solve, for a sparse matrix too."""
+    """As np.linalg.solve, for a sparse matrix too."""
     if not is_sparse(matrix):
-        return np.linalg.solve(matrix, rhs)
+        from scipy.linalg.lapack import dgesv
+
+        *_, solution, failed = dgesv(matrix, rhs)
+        if failed:
+            raise np.linalg.LinAlgError
+        return solution
     from scipy.sparse import csc_array
     from scipy.sparse.linalg import splu
 
@@ -87,3 +92,15 @@ def solve_square(matrix: Floats, rhs: Floats) -> Floats:
         return splu(csc_array(matrix)).solve(rhs)
     except RuntimeError:
         raise np.linalg.LinAlgError from None
+
+
+def inverse(matrix: Floats) -> Floats:
+    """Dense, in C order."""
+    from scipy.linalg.lapack import dgetrf, dgetri
+
+    if is_sparse(matrix):
+        return np.ascontiguousarray(solve_square(matrix.T, np.eye(matrix.shape[0])).T)
+    factors, swaps, failed = dgetrf(matrix.T)
+    if failed:
+        raise np.linalg.LinAlgError
+    return dgetri(factors, swaps, lwork=64 * len(matrix), overwrite_lu=True)[0].T

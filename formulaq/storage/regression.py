@@ -73,7 +73,7 @@ def _state(inference: Inference, positions: list[int]) -> State:
     return {
         "estimator": model.estimator,
         "design": design.stored_design(model.design),
-        "coordinates": pick(model.coordinates, "kept dependencies shift transform level")
+        "coordinates": pick(model.coordinates, "kept dependencies shift transform level offset")
         | {"origins": origins and (origins.X, origins.y, *origins.identification)},
         "fits": [
             pick(solution, "tau coef effects objective n_iter zero")

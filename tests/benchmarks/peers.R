@@ -79,6 +79,19 @@ in_pieces <- function(method) {
   list(seconds = run$seconds, objective = sum(sapply(run$result, function(one) one$rho)))
 }
 
+# conquer's path is approximate. Both it and formulaq scale each penalty by its column's deviation.
+lasso_path <- function(method) {
+  x <- as.matrix(data[names(data) != "y"])
+  scales <- apply(x, 2, sd) * sqrt(1 - 1 / job$n)
+  run <- timed(function() switch(method,
+    conquer = conquer::conquer.reg(x, data$y, lambda = rev(job$strengths), tau = job$taus)$coeff[, length(job$strengths):1],
+    lasso = sapply(job$strengths, function(s)
+      rq.fit.lasso(cbind(1, x), data$y, job$taus, c(0, 2 * job$n * s * scales))$coefficients)))
+  r <- data$y - cbind(1, x) %*% run$result
+  penalties <- job$n * job$strengths * colSums(abs(run$result[-1, ]) * scales)
+  list(seconds = run$seconds, objectives = colSums(r * (job$taus - (r < 0))) + penalties)
+}
+
 covariance <- function(method) {
   x <- as.matrix(data)
   run <- timed(function() switch(method,
@@ -87,7 +100,7 @@ covariance <- function(method) {
   list(seconds = run$seconds, cov = run$result)
 }
 
-task <- if (is.null(job$formula)) covariance else if (job$pieces > 1) in_pieces else regression
+task <- if (!is.null(job$task)) get(job$task) else if (is.null(job$formula)) covariance else if (job$pieces > 1) in_pieces else regression
 answer <- lapply(setNames(job$methods, job$methods), function(method)
   tryCatch(task(method), error = function(e) list(error = conditionMessage(e))))
 write_json(answer, file.path(folder, "answer.json"), digits = NA, auto_unbox = TRUE)

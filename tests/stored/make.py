@@ -33,6 +33,7 @@ def results():
         crossed = fq.quantreg("y ~ x | firm + g", data, [0.4, 0.6], cov_type="robust")
     with mock.patch.object(coding, "is_worth_sparse", return_value=True):
         sparse = fq.quantreg("y ~ x + C(firm)", data, cov_type="kernel")
+    lasso = fq.quantreg("y ~ x + z + w + g", data, [0.3, 0.5], penalty=fq.Lasso(exempt="x"))
     return {
         "set": fq.quantreg(transforms, data, [0.25, 0.5], weights="w", cov_type="hks"),
         "bootstrap": fq.quantreg(
@@ -42,6 +43,11 @@ def results():
         "effects": fq.quantreg("y ~ x | firm + g", data, [0.4, 0.6], cov_type="hac"),
         "crossed": crossed,
         "sparse": sparse,
+        "lasso": lasso,
+        "selection": lasso.post_selection(),
+        "constrained": fq.quantreg(
+            "y ~ x + z", data, [0.5, 0.52], constraints="x + z = 1, x >= 0", noncrossing=True
+        ),
         "without data": small,
         "covariance": fq.robust_cov(data, "~ log(x) + scale(z)", method="mm"),
     }
@@ -53,6 +59,9 @@ def answers(result):
         parts = [tidy, result.mahalanobis(NEW), result.distances, result.robust_weights]
     else:
         parts = [tidy, result.predict(NEW), result.prsquared]
+        if result.cov_type == "none":
+            parts += [result.resid, result.strength, result.post_selection().bse]
+            return np.concatenate([np.ravel(part) for part in parts]).tolist()
         parts += [] if result.cov_type == "rank" else [result.cov_params()]
         parts += (
             [] if result.cov_type == "cluster" else [result.resid, result.with_cov("kernel").bse]

@@ -12,7 +12,7 @@ from pandas.api import types
 
 from formulaq._checks import listing
 from formulaq._types import Floats
-from formulaq.errors import ArgumentTypeError, DataError, FormulaError
+from formulaq.errors import ArgumentError, ArgumentTypeError, DataError, FormulaError
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
@@ -20,6 +20,11 @@ _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty
 def is_dask(data: object) -> bool:
     module = sys.modules.get("dask.dataframe")
     return module is not None and isinstance(data, module.DataFrame)
+
+
+def refuse_dask(data: object, what: str) -> None:
+    if is_dask(data):
+        raise ArgumentError(f"{what} is not supported on a Dask frame.")
 
 
 def as_frame(data: Any) -> pd.DataFrame:

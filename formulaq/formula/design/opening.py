@@ -15,6 +15,7 @@ from formulaq.formula.design.base import Design, MemoryDesign, PerRow
 from formulaq.formula.design.matrix import ModelMatrix
 from formulaq.formula.design.model_frame import Sides, aligned, read
 from formulaq.formula.design.spec import DesignSpec
+from formulaq.formula.limits import Room
 from formulaq.formula.syntax.parse import Formula, parse, uses_dot
 from formulaq.formula.variables.scope import Scope
 from formulaq.formula.variables.values import Numbers
@@ -30,10 +31,12 @@ def open_design(
     dot_columns: tuple[str, ...] | None = None,
     missing: str = "drop",
     progress: bool | None = None,
+    wide: bool = False,
     **sides: object,
 ) -> Design:
     """Unless it is for a `regression`, the formula lists numeric variables alone. '.' stands for
-    `dot_columns`, or else for all. A side column that is None was not given."""
+    `dot_columns`, or else for all. A `wide` design may have more columns than rows. A side
+    column that is None was not given."""
     if not isinstance(text, str):
         raise ArgumentTypeError(
             f"formula must be text such as 'y ~ x', not {type(text).__name__}. The order of the "
@@ -48,7 +51,8 @@ def open_design(
 
         return open_partitioned(formula, data, namespace, sides, missing, progress)
     frame = read(formula, scope, sides, response=regression, numeric_only=not regression)
-    spec = planning.plan(formula, scope, frame, missing, frame.counts.complete)
+    n = frame.counts.complete
+    spec = planning.plan(formula, scope, frame, missing, Room(n, n, wide))
     own = frames.snapshot(scope.columns.frame)
     return MemoryDesign(spec, frame.counts, "weights" in sides, spec.build(frame), own)
 
@@ -70,7 +74,9 @@ def _check_parts(formula: Formula, regression: bool) -> None:
         )
 
 
-def array_design(y: Any, X: Any, intercept: bool, missing: str, **sides: object) -> MemoryDesign:
+def array_design(
+    y: Any, X: Any, intercept: bool, missing: str, wide: bool, **sides: object
+) -> MemoryDesign:
     """The columns of X as they are. Side columns may be named among them."""
     if frames.is_dask(X):
         raise ArgumentError("quantreg_arrays() does not take Dask frames. Use quantreg().")
@@ -79,7 +85,7 @@ def array_design(y: Any, X: Any, intercept: bool, missing: str, **sides: object)
         raise DataError(f"y must have one dimension, and it has shape {np.shape(y)}.")
     if is_sparse(X):
         if X.ndim == 2 and coding.is_worth_sparse(len(y), X.shape[1], X.nnz / max(len(y), 1)):
-            return _sparse_design(y, X, intercept, missing, _checked(missing, sides))
+            return _sparse_design(y, X, intercept, missing, wide, _checked(missing, sides))
         X = X.toarray()
     data = frames.array_frame(np.empty((len(y), 0)) if X is None else X, "X")
     if len(data) != len(y):
@@ -99,16 +105,18 @@ def array_design(y: Any, X: Any, intercept: bool, missing: str, **sides: object)
     ]
     spec = replace(spec, rounded_terms=rounded)
     n = frame.counts.complete
-    planning.refuse_oversize([(1, term) for term in spec.terms], n, n)
+    Room(n, n, wide).require([(1, term) for term in spec.terms])
     planning.check_terms(spec.terms, columns.names)
     return MemoryDesign(spec, frame.counts, "weights" in sides, spec.build(frame), data)
 
 
-def _sparse_design(y: Any, X: Any, intercept: bool, missing: str, sides: Sides) -> MemoryDesign:
+def _sparse_design(
+    y: Any, X: Any, intercept: bool, missing: str, wide: bool, sides: Sides
+) -> MemoryDesign:
     n, width = X.shape
     if n != len(y):
         raise DataError(f"y has {len(y):,} rows and X has {n:,}.")
-    planning.refuse_oversize([(1, "X")] * (width + intercept), n, n, sparse=True)
+    Room(n, n, wide).require([(1, "X")] * (width + intercept), sparse=True)
     spec = _array_spec(y, tuple(f"x{j + 1}" for j in range(width)), intercept)
     data = frames.as_column(y).to_frame(spec.response_name).copy()
     frame, columns = spec.read_sparse(X, sides, data)

@@ -16,6 +16,7 @@ from formulaq.formula.design.base import Design, PerRow, labelled
 from formulaq.formula.design.matrix import ModelMatrix
 from formulaq.formula.design.model_frame import ModelFrame, RowCounts, Sides, read
 from formulaq.formula.design.spec import FormulaSpec
+from formulaq.formula.limits import Room
 from formulaq.formula.syntax.expression import Expression
 from formulaq.formula.syntax.parse import Formula
 from formulaq.formula.variables import values
@@ -154,7 +155,9 @@ def open_partitioned(
     if seen.witnesses:  # a variable may be steady within each partition, and differ between them
         refuse_nonlocal(Witness.joined(seen.witnesses).contradicted(scope))
     scope.captured, scope.data_used = seen.captured, dict.fromkeys(seen.required)
-    spec = planning.plan(formula, scope, seen.outline, missing, seen.largest)
+    spec = planning.plan(
+        formula, scope, seen.outline, missing, Room(seen.outline.counts.complete, seen.largest)
+    )
     counts, cluster = seen.outline.counts, sides.get("cluster")
     return PartitionedDesign(spec, counts, "weights" in sides, data, sides, progress, cluster)
 

@@ -6,16 +6,16 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from formulaq._checks import counted, listing
+from formulaq._checks import listing
 from formulaq._types import Bools
 from formulaq.doubts import doubt
-from formulaq.errors import DataError, DataWarning, FormulaError
-from formulaq.formula import limits
+from formulaq.errors import DataWarning, FormulaError
 from formulaq.formula.data import text
 from formulaq.formula.design import coding
 from formulaq.formula.design.model_frame import ModelFrame
 from formulaq.formula.design.spec import Effect, FormulaSpec
 from formulaq.formula.functions.factors import positions_in
+from formulaq.formula.limits import Room
 from formulaq.formula.syntax.parse import Formula
 from formulaq.formula.variables.scope import Scope
 from formulaq.formula.variables.values import Labels, Numbers, sorted_levels
@@ -25,7 +25,7 @@ _FEW_DUMMIES, _CHEAP_DUMMIES = 12, 3e7
 
 
 def plan(
-    formula: Formula, scope: Scope, frame: ModelFrame, missing: str, rows_at_once: int
+    formula: Formula, scope: Scope, frame: ModelFrame, missing: str, room: Room
 ) -> FormulaSpec:
     regression = formula.response is not None
     for position in formula.removed:  # a misspelt `- id` would silently stay in the model
@@ -39,9 +39,9 @@ def plan(
     effects = _effects(formula, frame) if formula.effects else []
     plain = all(isinstance(v, Numbers) and len(v.columns) == 1 for v in frame.variables.values())
     if plain and regression and not effects and formula.terms:
-        columns = _plain_columns(formula, frame, rows_at_once)
+        columns = _plain_columns(formula, room)
     else:
-        columns = _coded_columns(formula, frame, effects, rows_at_once, scope.partitioned)
+        columns = _coded_columns(formula, frame, effects, room, scope.partitioned)
     check_terms(columns.terms, scope.data_used.keys() & formula.dot_columns)
     response_name = formula.response.label if formula.response else ""
     return FormulaSpec(
@@ -71,10 +71,10 @@ class _Columns(NamedTuple):
     sparse: bool = False
 
 
-def _plain_columns(formula: Formula, frame: ModelFrame, rows_at_once: int) -> _Columns:
+def _plain_columns(formula: Formula, room: Room) -> _Columns:
     """A column for each term, as in most of the small fits that are run by the thousand."""
     terms = list(formula.plain_labels[0])
-    refuse_oversize([(1, term) for term in terms], rows_at_once, frame.counts.complete)
+    room.require([(1, term) for term in terms])
     subterms = [
         coding.Subterm(term, (None,) * len(term), (1,) * len(term)) for term in formula.terms
     ]
@@ -82,7 +82,7 @@ def _plain_columns(formula: Formula, frame: ModelFrame, rows_at_once: int) -> _C
 
 
 def _coded_columns(
-    formula: Formula, frame: ModelFrame, effects: list[Effect], rows_at_once: int, partitioned: bool
+    formula: Formula, frame: ModelFrame, effects: list[Effect], room: Room, partitioned: bool
 ) -> _Columns:
     labels, regression = [v.label for v in formula.variables], formula.response is not None
     factors = {i: value for i, value in frame.variables.items() if isinstance(value, Labels)}
@@ -98,7 +98,7 @@ def _coded_columns(
     widths += [(len(effect.levels) - 1, effect.name) for effect in effects if not effect.absorbed]
     n, width = frame.counts.complete, sum(own for own, _ in widths)
     sparse = regression and not effects and not partitioned and coding.is_worth_sparse(n, width, 0)
-    refuse_oversize(widths, rows_at_once, n, sparse)
+    room.require(widths, sparse)
 
     levels = {i: _ordered_levels(labels[i], factors[i], used[i]) for i in sorted(factors)}
     subterms, terms = [], []
@@ -118,7 +118,7 @@ def _coded_columns(
         numbers = {i: v.columns for i, v in frame.variables.items() if isinstance(v, Numbers)}
         entries = sum(coding.entries_in_a_row(subterm, numbers) for subterm in subterms)
         sparse = coding.is_worth_sparse(n, width, entries)
-        refuse_oversize(widths, rows_at_once, n, sparse)
+        room.require(widths, sparse)
     for i, own in levels.items():
         if len(own) == 1:
             doubt(f"{labels[i]} has only one level, {own[0]!r}, so it has no effect.", DataWarning)
@@ -203,30 +203,3 @@ def _rounded_terms(
         alone = [v.rounded and uses[formula.variables[i].label] == 1 for i, v in numeric.items()]
         found += [alone == [True]] * math.prod(subterm.widths)
     return [at for at, is_rounded in enumerate(found) if is_rounded]
-
-
-def refuse_oversize(
-    widths: list[tuple[int, str]], rows_at_once: int, n_rows: int, sparse: bool = False
-) -> None:
-    columns = sum(width for width, _ in widths)
-    if sparse:  # what counts then is a dozen square matrices
-        rows_at_once = min(rows_at_once, 12 * columns)
-    size = 8 * columns * rows_at_once
-    too_large = limits.is_too_large(columns * rows_at_once)
-    if not (too_large or columns > limits.COLUMNS or columns > max(n_rows, 500)):
-        return
-    width, name = max(widths)
-    if too_large:
-        limit = f"the limit is {limits.design_bytes() / 1e9:,.1f} GB, half of the memory"
-    else:
-        limit = f"the limit is {min(limits.COLUMNS, n_rows):,} columns"
-    advice = "Pass a Dask DataFrame to fit in pieces."
-    if width > columns / 4:
-        advice = (
-            f"{name} alone gives {counted(width, 'column')}. If it identifies rows, leave it "
-            f"out; if it names groups, absorb it, as in y ~ x | {name}."
-        )
-    raise DataError(
-        f"The design would have {n_rows:,} rows and {columns:,} columns ({size / 1e9:,.2f} GB); "
-        f"{limit}. {advice}"
-    )

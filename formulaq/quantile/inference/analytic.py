@@ -158,7 +158,7 @@ class HAC(Kernel):
                 "Few stretches of time determine {terms}, as for a short event, so the intervals "
                 "may be too narrow. Use fewer lags, or cov_type='robust' if rows are independent."
             )
-            terms = np.array(model.design.spec.terms)[few]
+            terms = np.array(model.term_names)[few]
             doubt(text, InferenceWarning, Status.FEW_CLUSTERS, terms=terms)
 
     def smoothed(self, scores: Floats) -> Floats:

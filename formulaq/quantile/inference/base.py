@@ -15,7 +15,7 @@ from formulaq._types import Floats
 from formulaq.doubts import Doubt, Status, doubt, gathered
 from formulaq.errors import ArgumentError, InferenceWarning, UnavailableError
 from formulaq.quantile.inference import support
-from formulaq.quantile.model import Model
+from formulaq.quantile.model import ESTIMATORS, Model
 from formulaq.quantile.solver import Problem
 from formulaq.rows import MemoryRows
 
@@ -88,7 +88,7 @@ class Method:
             n_clusters = None if self.cluster is None else support.count_clusters(problem)
             solved = model.solved()
             for tau in set(model.taus) - {model.taus[at] for at in solved} if self.shows else ():
-                no_errors("No standard errors, because the fit failed.", tau)
+                no_errors(model.why_unsolved(tau), tau)
             inference = self.estimate(model, problem) if solved else Inference(model, self)
             if solved and self.shows:
                 advice = self.instead("a less extreme tau, or fewer rare levels")
@@ -113,7 +113,8 @@ class NoErrors(Method):
 
 
 def methods_for(estimator: str) -> dict[str, type[Method]]:
-    return {kind.cov_type: kind for kind in _METHODS if kind.estimator in (None, estimator)}
+    family = ESTIMATORS[estimator].methods_of()
+    return {kind.cov_type: kind for kind in _METHODS if kind.estimator in (None, family)}
 
 
 def choose_method(
@@ -121,6 +122,8 @@ def choose_method(
 ) -> Method:
     """A keyword that is None was not given. `cluster` is as the user gave it."""
     methods = methods_for(estimator)
+    if cov_type != "none" and (reason := ESTIMATORS[estimator].without_errors):
+        raise ArgumentError(f"cov_type={cov_type!r} does not apply. {reason}")
     given = {name: value for name, value in keywords.items() if value is not None}
     if isinstance(cov_type, str) and cov_type in _OTHER_NAMES.keys() - methods.keys():
         raise ArgumentError(f"cov_type={cov_type!r} is called {_OTHER_NAMES[cov_type]!r} here.")
@@ -178,6 +181,12 @@ class Inference:
         return self.model.nobs * len(positions) - len(across) if stacked else self.df
 
     def require_covariance(self, what: str) -> None:
+        if reason := self.model.without_errors:
+            raise UnavailableError(f"{what} needs a covariance. {reason}")
+        if self.method.shows == "errors" and not self.has_covariance:
+            raise UnavailableError(
+                f"{what} needs a covariance, and the notes say why there is none."
+            )
         if not self.has_covariance:
             raise UnavailableError(
                 f"{what} needs a covariance, and this fit (cov_type={self.method.cov_type!r}) has "
@@ -210,6 +219,8 @@ class Inference:
 
     def term_errors(self, positions: Sequence[int]) -> Floats:
         """Quantiles x terms."""
+        if not self.has_covariance:
+            return np.full((len(positions), len(self.model.term_names)), np.nan)
         loadings = self.model.term_loadings
         return np.array([self.errors(loadings, at) for at in positions])
 
@@ -219,13 +230,14 @@ class Inference:
 
     def term_statistics(self, positions: Sequence[int]) -> Floats:
         """Of the tests that each term is zero."""
-        return ratio(self.model.params[positions, self.model.terms], self.term_errors(positions))
+        return ratio(self.model.term_params(positions), self.term_errors(positions))
 
     def term_limits(self, positions: Sequence[int], alpha: float) -> Floats:
         """Quantiles x terms x (lower, upper)."""
+        if not self.method.shows:
+            return np.full((len(positions), len(self.model.term_names), 2), np.nan)
         loadings = self.model.term_loadings
-        limits = np.array([self.limits(loadings, at, alpha) for at in positions])
-        return limits if self.method.shows else np.full(limits.shape, np.nan)
+        return np.array([self.limits(loadings, at, alpha) for at in positions])
 
     def uniform_limits(self, positions: Sequence[int], alpha: float) -> Floats:
         """For each term, a band that holds at all of the quantiles at once: the errors times a
@@ -238,7 +250,7 @@ class Inference:
             if known.sum() > 1:
                 largest = np.abs(deviations[:, known] / errors[known, term]).max(axis=1)
                 critical[term] = max(critical[term], np.nanquantile(largest, 1 - alpha))
-        return around(self.model.params[positions, self.model.terms], critical * errors)
+        return around(self.model.term_params(positions), critical * errors)
 
     def sandwich_matrices(self, at: int) -> tuple[Floats, Floats]:
         """J and H⁻¹ of the terms."""

@@ -36,11 +36,7 @@ class Bootstrap(Method):
     seed: Any = None  # as the user gave it, and after that a whole number
 
     def __post_init__(self) -> None:
-        # A whole number that the summary can print, so that any run can be repeated.
-        seed = self.seed
-        if seed is None or isinstance(seed, np.random.Generator):
-            seed = int(np.random.default_rng(seed).integers(2**32))
-        object.__setattr__(self, "seed", _checks.integer("seed", seed, 0))
+        object.__setattr__(self, "seed", _checks.seed(self.seed))
         _checks.choice("boot_interval", self.boot_interval, ("quantile", "t"))
         _checks.choice("boot_method", self.boot_method, ("xy", "weighted", "wild"))
         if _checks.integer("n_boot", self.n_boot, 2) > limits.BOOTSTRAP_DRAWS:
@@ -127,7 +123,7 @@ class Bootstrap(Method):
                 InferenceWarning,
             )
         sizes = np.linalg.norm(model.coordinates.to_user @ problem.scales.whitener, axis=1)
-        degenerate = np.zeros(values.shape[1:], dtype=bool)
+        degenerate, kept = np.zeros(values.shape[1:], dtype=bool), kept & (sizes > 0)
         for at, solution in enumerate(model.solutions):
             rounding = solution.zero * sizes * problem.scales.weight / problem.rows.n
             degenerate[at] = kept & ~(_deviation(values[:, at]) > rounding)

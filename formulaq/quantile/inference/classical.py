@@ -140,7 +140,7 @@ class ClassicalSandwich(SandwichMethod):
                     InferenceWarning if grave and not already_warned(tau) else None,
                     Status.ERRORS_TOO_SMALL if grave else Status.OK,
                     tau,
-                    np.array(model.design.spec.terms)[low],
+                    np.array(model.term_names)[low],
                 )
 
     def half_width(self, problem: Problem, tau: float) -> float:

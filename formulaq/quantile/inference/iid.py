@@ -141,7 +141,7 @@ def _shortfalls(iid: Inference, problem: Problem, positions: list[int]) -> list[
     found: list[Shortfall | None] = []
     for own, theirs in zip(iid.term_errors(positions), robust.term_errors(range(len(positions)))):
         ratios = np.nan_to_num(ratio(own, theirs), nan=np.inf)
-        j, name = int(ratios.argmin()), iid.model.design.spec.terms[int(ratios.argmin())]
+        j, name = int(ratios.argmin()), iid.model.term_names[int(ratios.argmin())]
         found.append(
             (float(ratios[j]), name, float(own[j]), float(theirs[j])) if ratios[j] < 1 else None
         )

@@ -34,10 +34,11 @@ class RankScore(Method):
             )
         critical = t_critical(self.alpha, model.nobs - coordinates.rank)
         limits, statistics = np.zeros((*model.params.shape, 2)), np.full(model.params.shape, np.nan)
-        limits[:, coordinates.kept] = -np.inf, np.inf
+        free = coordinates.to_user.any(axis=1)  # neither dropped nor fixed
+        limits[:, ~free], limits[:, free] = model.params[:, ~free, None], (-np.inf, np.inf)
         for at in model.solved():
             solution, params = model.solutions[at], model.params[at]
-            for term in np.flatnonzero(coordinates.kept):
+            for term in np.flatnonzero(free):
                 test = _RankScoreTest(problem, solution, coordinates.to_user[term])
                 down, up = (test.limit(sign, critical) for sign in (-1, 1))
                 limits[at, term] = params[term] - down, params[term] + up
@@ -48,7 +49,7 @@ class RankScore(Method):
                     "The interval for {terms} is unbounded: too few rows lie beyond this quantile."
                 )
                 no_errors(text, solution.tau, np.array(model.columns)[~np.isfinite(widths)])
-            if (widths[coordinates.kept] == 0).any():
+            if (widths[free] == 0).any():
                 text = "An interval has no width, because the response is tied at this quantile."
                 no_errors(text, solution.tau)
         return Intervals(model, self, limits, statistics)

@@ -81,7 +81,7 @@ class SandwichMethod(Method):
                 )
         if all(df is None for df in dfs):
             return sandwich
-        unlimited = np.full(len(model.design.spec.terms), np.inf)
+        unlimited = np.full(len(model.term_names), np.inf)
         return replace(sandwich, term_df=np.array([unlimited if df is None else df for df in dfs]))
 
 
@@ -198,13 +198,14 @@ class Sandwich(Inference):
         tau, terms = self.model.taus[at], self.model.terms
         kept, to_user = self.model.coordinates.kept, self.model.coordinates.to_user
         inverse = np.zeros(to_user.T.shape)
-        inverse[:, kept] = np.linalg.inv(to_user[kept])
+        is_square = kept.sum() == to_user.shape[1]  # equalities leave fewer directions
+        inverse[:, kept] = (np.linalg.inv if is_square else np.linalg.pinv)(to_user[kept])
         H_inv = to_user @ self.bread[at] @ to_user.T
         J = inverse.T @ self.meat[at] @ inverse / bridge(tau, tau)
-        if terms.start:
-            partial = np.linalg.pinv(H_inv[terms, terms], hermitian=True) @ H_inv[terms]
+        if len(self.model.term_names) < len(kept):
+            partial = np.linalg.pinv(H_inv[terms][:, terms], hermitian=True) @ H_inv[terms]
             J = partial @ J @ partial.T
-        H_inv, unknown = H_inv[terms, terms], self.unknown(to_user[terms], at)
+        H_inv, unknown = H_inv[terms][:, terms], self.unknown(to_user[terms], at)
         H_inv[unknown] = H_inv[:, unknown] = np.nan
         return J, H_inv
 

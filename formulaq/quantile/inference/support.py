@@ -41,7 +41,7 @@ def review_tails(model: Model, effective: Floats, least: float, advice: str) -> 
                 None if already_warned(tau) else InferenceWarning,
                 Status.THIN_TAIL,
                 tau,
-                np.array(model.design.spec.terms)[thin],
+                np.array(model.term_names)[thin],
             )
 
 
@@ -75,7 +75,7 @@ def review_clusters(model: Model, problem: Problem, count: int, least: float, ad
             f"Few of the {count:,} clusters determine {{terms}}, as when few are treated or some "
             f"outweigh the rest, so the intervals may be too narrow. {advice}"
         )
-        terms = np.array(model.design.spec.terms)[few]
+        terms = np.array(model.term_names)[few]
         doubt(text, InferenceWarning, Status.FEW_CLUSTERS, terms=terms)
 
 

@@ -87,7 +87,7 @@ def written_test(
 ) -> WaldTest:
     """A bare term stands for itself at each quantile, and term[tau] for it at that one."""
     model = inference.model
-    terms, taus = model.design.spec.terms, [model.taus[at] for at in positions]
+    terms, taus = model.term_names, [model.taus[at] for at in positions]
     p, count = len(terms), len(positions)
     tagged = [f"{term}[{tau:.12g}]" for tau in taus for term in terms] if count > 1 else []
     advice = f" For one quantile write {tagged[-1]}." if tagged else ""
@@ -116,10 +116,10 @@ def written_test(
 
 
 def slopes(model: Model, terms: str | Sequence[str] | None) -> list[str]:
-    spec, kept = model.design.spec, model.coordinates.kept[model.terms]
-    estimated = [name for name, own in zip(spec.terms, kept) if own]
+    kept = model.coordinates.kept[model.terms]
+    estimated = [name for name, own in zip(model.term_names, kept) if own]
     if terms is None:
-        constant = [spec.terms[at] for at in model.constant_terms()]
+        constant = [model.design.spec.terms[at] for at in model.constant_terms()]
         if len(constant) > 1:
             raise ArgumentError(
                 f"Without an intercept, {listing(constant)} stand in for one, and must differ "
@@ -139,7 +139,7 @@ def equal_slopes(inference: Inference, positions: Sequence[int], names: list[str
     if len(positions) < 2:
         raise ArgumentError("Slopes can be compared only across two or more quantiles.")
     model = inference.model
-    loadings = model.term_loadings[list(map(model.design.spec.terms.index, names))]
+    loadings = model.term_loadings[list(map(model.term_names.index, names))]
     across = np.kron(np.diff(np.eye(len(positions)), axis=0), np.eye(len(names)))
     taus = listing(f"{model.taus[at]:g}" for at in positions)
     subject = f"the slope of {names[0]} is" if len(names) == 1 else f"{len(names)} slopes are"

@@ -19,7 +19,7 @@ Scheme = tuple[Callable[[np.random.Generator], Floats], Callable[[Floats], Float
 
 
 def wild_scheme(model: Model, problem: Problem, alpha: float) -> Scheme:
-    if model.estimator != "linear":
+    if model.methods_of() != "linear":
         raise ArgumentError("boot_method='wild' is for quantreg() alone. Use 'xy' or 'weighted'.")
     block = whole(problem.rows)
     responses = [WildResponses(block, solution, alpha) for solution in model.solutions]

@@ -9,7 +9,7 @@ import pandas as pd
 from formulaq import _checks
 from formulaq._types import Floats
 from formulaq.doubts import Status
-from formulaq.errors import ArgumentError, UnavailableError, UnknownTauError
+from formulaq.errors import ArgumentError, UnavailableError, UnknownKeyError
 from formulaq.quantile.inference import wald
 from formulaq.quantile.inference.base import ratio
 from formulaq.quantile.results import prediction
@@ -24,7 +24,7 @@ class SandwichMatrices(NamedTuple):
     H_inv: pd.DataFrame
 
 
-class QuantileFit(QuantileResult[pd.Series, float, int, Status]):
+class QuantileFit(QuantileResult[pd.Series, float, int, Status, list[str]]):
     """The fit at one quantile. What has a value for each term or row is a Series.
 
     Examples
@@ -116,7 +116,7 @@ class QuantileFit(QuantileResult[pd.Series, float, int, Status]):
         return [TableView(self, effects, self._inference.method.cluster or None)]
 
 
-class QuantileFitSet(QuantileResult[pd.DataFrame, pd.Series, pd.Series, pd.Series]):
+class QuantileFitSet(QuantileResult[pd.DataFrame, pd.Series, pd.Series, pd.Series, pd.Series]):
     """Fits at several quantiles. ``fits[tau]`` is one of them, and iteration gives each in turn.
 
     What is a Series for one fit has a column for each tau, and a scalar becomes a Series by tau.
@@ -165,7 +165,7 @@ class QuantileFitSet(QuantileResult[pd.DataFrame, pd.Series, pd.Series, pd.Serie
     def _position(self, tau: object) -> int:
         if (position := self._find(tau)) is None:
             taus = _checks.listing((f"{own:g}" for own in self._taus), 12)
-            raise UnknownTauError(f"There is no fit at tau {tau!r}. This set has tau {taus}.")
+            raise UnknownKeyError(f"There is no fit at tau {tau!r}. This set has tau {taus}.")
         return position
 
     def __getitem__(self, tau: float) -> QuantileFit:

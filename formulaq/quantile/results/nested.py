@@ -14,7 +14,7 @@ from formulaq.quantile.results.base import QuantileResult
 from formulaq.rows import whole
 from formulaq.rows.sparse import dense
 
-AnyFit = QuantileResult[Any, Any, Any, Any]
+AnyFit = QuantileResult[Any, Any, Any, Any, Any]
 
 
 def anova(small: AnyFit, large: AnyFit) -> WaldTest:
@@ -42,6 +42,10 @@ def anova(small: AnyFit, large: AnyFit) -> WaldTest:
     """
     if not (isinstance(small, QuantileResult) and isinstance(large, QuantileResult)):
         raise ArgumentTypeError("anova() takes two results of quantreg().")
+    if {small._model.estimator, large._model.estimator} != {"linear"}:
+        raise ArgumentError(
+            "anova() compares plain fits of quantreg(). Use wald_test() for others."
+        )
     if small.df_resid < large.df_resid:
         small, large = large, small
     inner, outer = small._model, large._model

@@ -20,14 +20,20 @@ _MOST_PANELS = 24
 
 
 def coefficients(
-    fit: Any, model: Model, terms: str | Sequence[str] | None, alpha: float, uniform: bool, ax: Any
+    fit: Any,
+    model: Model,
+    listed: list[str],
+    terms: str | Sequence[str] | None,
+    alpha: float,
+    uniform: bool,
+    ax: Any,
 ) -> Any:
     params = fit.params.drop(fit.dropped)
     single, known = isinstance(params, pd.Series), params.index.tolist()
     if terms is None:
         # On one axis the intercept would dwarf the slopes.
-        skip = single and model.design.spec.has_intercept and len(known) > 1
-        terms = known[skip:]
+        terms = [term for term in listed if term in known] or known[:1]
+        terms = terms[1:] if single and terms[0] == "Intercept" and len(terms) > 1 else terms
         if not single and len(terms) > _MOST_PANELS:
             raise ArgumentError(f"{len(terms)} terms are too many panels. Choose with plot(terms).")
     terms = [terms] if isinstance(terms, str) else list(terms)
@@ -35,10 +41,12 @@ def coefficients(
         raise ArgumentError(f"Cannot plot {terms}. The terms are {listing(known, 12)}.")
     limits, level = fit.conf_int(alpha, uniform=uniform), f"{100 * (1 - alpha):g}%"
     if single:
-        label = f"coefficient at tau {fit.tau:g}, with {level} interval ({fit.cov_type})"
+        label = f"coefficient at tau {fit.tau:g}"
+        label += "" if fit.cov_type == "none" else f", with {level} interval ({fit.cov_type})"
         return quantile_plots.at_one_quantile(params[terms], limits.loc[terms], label, ax)
     band = f"{level} {'uniform band' if uniform else 'intervals'} ({fit.cov_type})"
-    reference = pd.Series(_least_squares(model), model.columns) if model.design.has_rows else None
+    compares = model.design.has_rows and model.has_least_squares
+    reference = pd.Series(_least_squares(model), model.columns) if compares else None
     return quantile_plots.across_quantiles(params.loc[terms], limits, reference, band, ax)
 
 

@@ -15,7 +15,7 @@ from formulaq import _checks
 from formulaq._distributions import t_critical
 from formulaq._types import Floats, Ints
 from formulaq.doubts import doubt
-from formulaq.errors import CollinearityWarning, UnavailableError
+from formulaq.errors import CollinearityWarning, InferenceWarning, UnavailableError
 from formulaq.formula import ModelMatrix, frames, in_memory
 from formulaq.quantile.inference.base import Inference, around
 from formulaq.quantile.inference.effect_errors import errors_with_effects
@@ -37,6 +37,8 @@ def fitted(solutions: list[Solution], matrix: ModelMatrix) -> Floats:
     coordinates = solutions[0].coordinates
     values = np.array([solution.coef for solution in solutions]) @ coordinates.columns(matrix.X)
     values += coordinates.level
+    if coordinates.offset is not None:
+        values += coordinates.offset @ matrix.X
     if matrix.groups is not None:
         values += [effects_at(solution, matrix.groups).sum(axis=0) for solution in solutions]
     if matrix.offset is not None:
@@ -79,6 +81,20 @@ def predicted(solutions: list[Solution], matrix: ModelMatrix) -> Floats:
                 "none of its rows connect their levels of the fixed effects. They are NaN.",
                 CollinearityWarning,
             )
+    return values
+
+
+def predicted_in_order(solutions: list[Solution], matrix: ModelMatrix) -> Floats:
+    """For quantiles that were fitted not to cross."""
+    values = predicted(solutions, matrix)
+    ordered = values[:, np.argsort([solution.tau for solution in solutions])]
+    slack = max(solution.zero for solution in solutions) + 1e-12 * np.abs(ordered[:, 1:])
+    if count := int((np.diff(ordered) < -slack).any(axis=1).sum()):
+        doubt(
+            f"The quantiles cross at {_checks.counted(count, 'new row')}: they were kept in order "
+            "only at the rows of the fit. predict(rearrange=True) sorts them.",
+            InferenceWarning,
+        )
     return values
 
 

@@ -59,13 +59,16 @@ class GroupedRows:
 
     def solve_and_judge(self, tau: float, start: Floats | None) -> tuple[Solution, bool]:
         """Also says whether the slopes are proved to be the only optimal ones."""
-        problem, n_iter, perturbed, unique_slopes = self.problem, 0, None, False
+        problem, n_iter, perturbed, duals, unique_slopes = self.problem, 0, None, None, False
         for coef, steps, status in self._approaches(tau, start):
             n_iter += steps
             if problem.interior_only or status == Status.SINGULAR:
                 continue
             if finished := _finish(self, tau, coef):
-                vertex, unique_slopes = finished
+                vertex, sorted_duals, unique_slopes = finished
+                if problem.keeps_duals:
+                    duals = np.empty(len(self.y))
+                    duals[self.runs.order] = sorted_duals
                 coef, perturbed, status = vertex.coef, vertex.perturbed, vertex.status
                 n_iter += vertex.pivots
                 break
@@ -75,9 +78,8 @@ class GroupedRows:
             effects[self.runs.levels] = r[self.quantile_rows(r, tau)]
             r -= self.spread_out(effects[self.runs.levels])
             loss = float((self.w * r) @ (tau - (r < 0)))
-        return problem.solution(
-            tau, coef, loss, n_iter, status, effects=effects, perturbed=perturbed
-        ), unique_slopes
+        more = {"effects": effects, "perturbed": perturbed, "duals": duals}
+        return problem.solution(tau, coef, loss, n_iter, status, **more), unique_slopes
 
     def _approaches(self, tau: float, start: Floats | None) -> Iterator[tuple[Floats, int, Status]]:
         """Slopes ever nearer to the optimum, with the steps that each took."""
@@ -172,8 +174,11 @@ def _on_band(
     return None if last.status else (coef + columns.coef(last.coef), steps + last.n_iter)
 
 
-def _finish(rows: GroupedRows, tau: float, start: Floats) -> tuple[simplex.Vertex, bool] | None:
-    """Pivot from near the optimum to a proved vertex, and say whether its slopes are unique."""
+def _finish(
+    rows: GroupedRows, tau: float, start: Floats
+) -> tuple[simplex.Vertex, Floats, bool] | None:
+    """Pivot from near the optimum to a proved vertex. Also gives the rows' duals, and whether
+    the slopes are unique."""
     X, y, w, scales = rows.X, rows.y, rows.w, rows.problem.scales
     noise = band.noise_of(rows.block)
     perturbed = y + scales.jitter * noise
@@ -203,9 +208,9 @@ def _finish(rows: GroupedRows, tau: float, start: Floats) -> tuple[simplex.Verte
             basis = near[vertex.basis]
             held = np.append(duals[vertex.basis] / w[basis], shares[rows.group[basis]])
             status = Status.NOT_UNIQUE if slides else Status.OK
-            return vertex._replace(pivots=pivots, status=status), np.abs(
-                held + 0.5 - tau
-            ).max() < 0.5 - 1e-8
+            split.duals[near], split.duals[keys] = duals, shares * w[keys]
+            unique_slopes = np.abs(held + 0.5 - tau).max() < 0.5 - 1e-8
+            return vertex._replace(pivots=pivots, status=status), split.duals, unique_slopes
         r = perturbed - start @ X
         keys = _new_keys(rows, r, tau, keys, wrong, near[vertex.basis])
     return None

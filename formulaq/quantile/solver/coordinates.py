@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from formulaq import _machine
-from formulaq._types import Bools, Floats
-from formulaq.errors import DataError
+from formulaq._types import Bools, Floats, Ints
+from formulaq.errors import DataError, UnavailableError
 from formulaq.quantile.solver import pivot_kernel, row_kernels
 from formulaq.quantile.solver.origins import GroupOrigins
 from formulaq.rows import Block, MemoryRows, Rows, joined, products, rank, scan, total
@@ -36,11 +36,13 @@ class Coordinates:
     transform: Floats | None = None
     level: float = 0.0
     origins: GroupOrigins | None = None
+    offset: Floats | None = None  # the user's coefficients that equalities fix; y loses their fit
 
     @cached_property
     def rank(self) -> int:
         """Of the design with a dummy for each absorbed group."""
-        return int(self.kept.sum()) + (self.origins.n_groups if self.origins else 0)
+        width = len(self.kept) if self.transform is None else self.transform.shape[1]
+        return width + (self.origins.n_groups if self.origins else 0)
 
     @cached_property
     def to_user(self) -> Floats:
@@ -54,10 +56,26 @@ class Coordinates:
         """Along the last axis."""
         params = coef.copy() if self.transform is None else coef @ self.to_user.T
         params[..., 0] += self.level
-        return params
+        return params if self.offset is None else params + self.offset
+
+    def among(self, columns: Ints, width: int) -> "Coordinates":
+        """The same, for a wider design of which these were the `columns`. The first stays first."""
+
+        def spread_out(values: Floats) -> Floats:
+            out = np.zeros((width, *values.shape[1:]), values.dtype)
+            out[columns] = values
+            return out
+
+        transform = np.eye(len(columns)) if self.transform is None else self.transform
+        shift = None if self.shift is None else spread_out(self.shift)
+        origins = self.origins and self.origins._replace(X=spread_out(self.origins.X))
+        parts = spread_out(self.kept), spread_out(self.dependencies), shift, spread_out(transform)
+        return Coordinates(*parts, self.level, origins)
 
     def working_coef(self, params: Floats) -> Floats:
         """A dropped term's share moves to the terms that determine it."""
+        if self.transform is None:
+            return params - self.user_coef(np.zeros(len(params)))
         k = self.to_user.shape[1]
         basis = np.hstack([self.to_user, self.dependencies])
         return np.linalg.solve(basis, params - self.user_coef(np.zeros(k)))[:k]
@@ -69,8 +87,8 @@ class Coordinates:
     def columns(self, X: Floats) -> Floats:
         if self.transform is None:
             return X
-        if self.shift is None:  # columns are only left out
-            return X[self.kept]
+        if self.shift is None:  # columns are only picked
+            return X[self.transform.argmax(axis=0)]
         X = dense(X)
         out = np.empty((self.transform.shape[1], X.shape[1]))
         for at in range(0, X.shape[1], 8192):
@@ -79,6 +97,7 @@ class Coordinates:
 
     def block(self, block: Block) -> Block:
         y = block.y - self.level if self.level else block.y
+        y = y if self.offset is None else y - self.offset @ block.X
         return replace(block, X=self.columns(block.X), y=y, derived={})
 
     def working(self, rows: Rows) -> Rows:
@@ -168,7 +187,10 @@ def measure_scales(rows: Rows) -> Scales:
     """Of rows that are in working coordinates already."""
     (gram, sums, weight), responses = rows.run(scan(_moments, merge=_merge_moments))
     whitener = rank.cholesky_whitener(gram, math.inf)
-    assert whitener is not None
+    if whitener is None:
+        raise UnavailableError(
+            "That needs terms that the rows alone identify, and these are collinear."
+        )
     return _scales(whitener, sums, *_median_and_spread(responses), rows, weight)
 
 

@@ -49,7 +49,10 @@ class CrossedRows:
         for runs in self.runs:
             effects[runs.levels] = b[columns.k + runs.levels]
         loss = self._loss(b, tau)
-        return problem.solution(tau, columns.coef(b), loss, n_iter, status, effects=effects)
+        duals = duals if problem.keeps_duals else None
+        return problem.solution(
+            tau, columns.coef(b), loss, n_iter, status, effects=effects, duals=duals
+        )
 
     def _loss(self, b: Floats, tau: float) -> float:
         r = self.columns.y - self.columns.fitted(b)

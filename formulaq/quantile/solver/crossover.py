@@ -51,7 +51,7 @@ def solve_wide(
 ) -> Vertex | None:
     """None if the program seems to be unbounded."""
     k, n = program.X.shape[0], problem.rows.n
-    options = replace(problem.options, max_iter=40, sigma=0.99995)
+    options = replace(problem.options, max_iter=50, sigma=0.99995)
     quiet = replace(problem, options=options, monitor=None)
     last = interior(program, quiet, tau, start, _GAP * k * k / n / len(program.y))
     if last.duals is None:

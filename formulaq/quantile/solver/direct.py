@@ -5,7 +5,7 @@ import numpy as np
 from formulaq._types import Floats
 from formulaq.doubts import Status
 from formulaq.quantile.solver import band
-from formulaq.quantile.solver.crossover import interior, solve_wide
+from formulaq.quantile.solver.crossover import interior, solve_nearby, solve_wide
 from formulaq.quantile.solver.problem import Problem, Solution
 from formulaq.quantile.solver.simplex import LinearProgram, Tableau, Vertex, solve_program
 from formulaq.rows import Block
@@ -30,22 +30,29 @@ def whole_program(block: Block, linear_term: Floats) -> LinearProgram:
 def solve_directly(block: Block, problem: Problem, tau: float, start: Floats | None) -> Solution:
     k, program = block.X.shape[0], whole_program(block, problem.linear_term)
     if not problem.interior_only:
-        vertex = (
-            solve_wide(program, problem, tau, start)
-            if is_wide(block.X, start is not None)
-            else None
-        )
+        vertex = None
+        if problem.from_vertex and start is not None and is_wide(block.X):
+            vertex = solve_nearby(program, problem, tau, start)
+        elif is_wide(block.X, start is not None):
+            vertex = solve_wide(program, problem, tau, start)
         start = np.zeros(k) if start is None else start
         if vertex := vertex or solve_program(program, problem.scales, tau, start):
-            return _solution(vertex, problem, tau, 0)
+            return _solution(vertex, program, problem, tau, 0)
         if problem.linear_term.any():
             return problem.solution(tau, np.full(k, np.nan), np.nan, 0, Status.SINGULAR)
         start = None
-    coef, n_iter, status, _ = interior(program, problem, tau, start)
+    coef, n_iter, status, duals = interior(program, problem, tau, start)
     finishes = not problem.interior_only and status != Status.SINGULAR
     if finishes and (vertex := solve_program(program, problem.scales, tau, coef)):
-        return _solution(vertex, problem, tau, n_iter)
-    return problem.solution(tau, coef, check_loss(block, coef, tau), n_iter, status)
+        return _solution(vertex, program, problem, tau, n_iter)
+    return problem.solution(
+        tau,
+        coef,
+        check_loss(block, coef, tau),
+        n_iter,
+        status,
+        duals=duals if problem.keeps_duals else None,
+    )
 
 
 def solve_in_turn(block: Block, problem: Problem, taus: list[float]) -> list[Solution]:
@@ -56,7 +63,7 @@ def solve_in_turn(block: Block, problem: Problem, taus: list[float]) -> list[Sol
         tableau.move_to(tau)
         if (vertex := tableau.solve_plainly()) is None:
             break
-        solutions.append(_solution(vertex, problem, tau, 0))
+        solutions.append(_solution(vertex, program, problem, tau, 0))
     return solutions
 
 
@@ -73,9 +80,12 @@ def rough_optimum(block: Block, problem: Problem, tau: float) -> Floats:
     return np.zeros(block.X.shape[0]) if failed else np.nan_to_num(rough.coef)
 
 
-def _solution(vertex: Vertex, problem: Problem, tau: float, n_iter: int) -> Solution:
+def _solution(
+    vertex: Vertex, program: LinearProgram, problem: Problem, tau: float, n_iter: int
+) -> Solution:
     n_iter += vertex.pivots
     if problem.monitor:
         problem.monitor(tau, "simplex", n_iter, 0.0, vertex.coef)
     found = (vertex.coef, vertex.objective, n_iter, vertex.status)
-    return problem.solution(tau, *found, perturbed=vertex.perturbed)
+    duals = vertex.duals(program, tau) if problem.keeps_duals else None
+    return problem.solution(tau, *found, perturbed=vertex.perturbed, duals=duals)

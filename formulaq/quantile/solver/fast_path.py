@@ -85,7 +85,7 @@ def _subsample_optimum(problem: Problem, subsample: Subsample, tau: float) -> Fl
     """Step 1, by this same path."""
     block, scales = subsample.weighted().block(), problem.scales
     rows = MemoryRows(block)
-    problem = replace(problem, rows=rows, subsample=None, monitor=None)
+    problem = replace(problem, rows=rows, subsample=None, monitor=None, keeps_duals=False)
     if direct.is_wide(block.X):
         return direct.rough_optimum(block, problem, tau)
     # Whitened afresh, so that a subsample of this one keeps the rare rows too.
@@ -103,6 +103,7 @@ class _Search:
 
     split: Split
     band: RowSet
+    program: LinearProgram  # the last one solved
     linear_term: Floats  # the problem's own, plus the score of the rows outside the band
     best: Floats  # where to put the next band, if this one fails
 
@@ -165,9 +166,16 @@ class _Search:
                 return None
             if check.offenders is None or not self._admit(check.offenders):
                 found = (vertex.coef, check.objective, self.steps, vertex.status)
-                return problem.solution(self.tau, *found, perturbed=vertex.perturbed)
+                duals = self._duals(vertex) if problem.keeps_duals else None
+                return problem.solution(self.tau, *found, perturbed=vertex.perturbed, duals=duals)
             start = vertex.perturbed
         return None
+
+    def _duals(self, vertex: Vertex) -> Floats:
+        outside, inside = self.split.kept_duals or {}, self.band.ids
+        duals = np.concatenate([outside[start] for start in sorted(outside)])
+        duals[inside] = vertex.duals(self.program, self.tau)[: len(inside)]
+        return duals
 
     def give_up_band(self) -> None:
         """The next band has guards, and if guarded ones keep failing it is wider."""
@@ -180,6 +188,7 @@ class _Search:
         return self._solve(self.band.program(self.linear_term), start)
 
     def _solve(self, program: LinearProgram, start: Floats) -> Vertex | None:
+        self.program = program
         # Far in a tail the interior point method is slow, and few rows change sides.
         in_tail = min(self.tau, 1 - self.tau) < 0.03 and not is_sparse(program.X)
         if direct.is_wide(program.X, has_start=True) and not in_tail:

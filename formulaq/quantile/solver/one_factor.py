@@ -40,7 +40,12 @@ class OneFactor:
         rows = problem.rows
         if not (isinstance(rows, MemoryRows) and is_sparse(rows.whole.X)):
             return None
-        if problem.interior_only or problem.monitor or problem.linear_term.any():
+        if (
+            problem.interior_only
+            or problem.monitor
+            or problem.keeps_duals
+            or problem.linear_term.any()
+        ):
             return None
         block = rows.whole.without_zero_weights()
         columns = SparseColumns.of(block.X.T)

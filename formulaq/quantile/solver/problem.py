@@ -32,6 +32,7 @@ class Solution:
     effects: Floats | None = None  # of the absorbed groups; NaN where a group has no weight
     zero: float = 0.0  # a residual under this counts as zero
     perturbed: Floats | None = None  # the optimum for the perturbed response
+    duals: Floats | None = None  # of each row, if the problem keeps them
 
     @property
     def params(self) -> Floats:
@@ -77,6 +78,8 @@ class Problem:
     interior_only: bool = False
     monitor: Monitor | None = None
     subsample: Subsample | None = None  # drawn by the first solve that needs one
+    keeps_duals: bool = False  # for rows in memory, none of whose weights is zero
+    from_vertex: bool = False  # whether a start is the optimum of nearly the same problem
 
     @classmethod
     def of(

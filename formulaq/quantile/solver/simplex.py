@@ -17,6 +17,7 @@ from formulaq.rows.sparse import (
     columns_scaled,
     compressed,
     dense,
+    inverse,
     is_sparse,
     solve_square,
 )
@@ -167,19 +168,15 @@ class Tableau:
 
     def take_basis(self, preference: Floats) -> None:
         """Start at the vertex of independent rows that are much preferred, which saves a pivot
-        for each. Gaussian elimination picks them, as it takes the largest row at each step."""
-        from scipy.linalg.lapack import dgetrf
-
-        k, m = self.Z.shape
-        factors, swaps, failed = dgetrf((dense(self.Z) * preference).T, overwrite_a=True)
-        if failed or np.abs(factors.diagonal()).min() < 1e-9 * np.abs(factors.diagonal()).max():
-            return
-        order = np.arange(m)
-        for at, other in enumerate(swaps):
-            order[at], order[other] = order[other], order[at]
+        for each."""
+        k, order = len(self.basis), np.argsort(-preference, kind="stable")
+        is_plain = len(order) > k and preference[order[k - 1]] > 100 * preference[order[k]]
         with suppress(np.linalg.LinAlgError):
-            self.basis, self.edges = order[:k], self._edges_of(order[:k])
-            self.restart(self.r - self.r[self.basis] @ self.edges @ self.Z)
+            rows = order[:k] if is_plain else _independent(dense(self.Z) * preference)
+            edges = self._edges_of(rows)
+            if np.abs(edges).max() < 1e9:
+                self.basis, self.edges = rows, edges
+                self.restart(self.r - self.r[rows] @ edges @ self.Z)
 
     def move_to(self, tau: float) -> None:
         """Go on from this vertex, at another quantile."""
@@ -221,12 +218,21 @@ class Tableau:
                 return False
             if count == 0:
                 return True
-            if end == pivot_kernel.OPTIMAL or (most > k and self.basis.min() >= 0):
+            is_due = end == pivot_kernel.OPTIMAL or (most > k and self.basis.min() >= 0)
+            if is_due and not self._edges_are_exact():
                 self.edges = self._edges_of(self.basis)
         return False
 
     def _edges_of(self, basis: Ints) -> Floats:
-        return solve_square(columns_at(self.Z, basis).T, np.eye(len(basis))).T.copy()
+        return inverse(columns_at(self.Z, basis))
+
+    def _edges_are_exact(self) -> bool:
+        """Inverting a wide basis afresh costs as much as many pivots, and a probe may spare it."""
+        if len(self.basis) < _FEW_COLUMNS:
+            return False
+        probe = np.sin(np.arange(1.0, len(self.basis) + 1) ** 2)
+        miss = self.edges @ (columns_at(self.Z, self.basis) @ probe) - probe
+        return bool(np.abs(miss).max() < self.scales.slope_tolerance)
 
     def can_slide(self, on_plane: Floats) -> bool:
         """Whether some flat edge has room: no other row on the plane would be crossed."""
@@ -234,3 +240,13 @@ class Tableau:
         ties = np.flatnonzero(on_plane & (self.w > 0) & (self.side != 0))
         blocking = directions @ self.Z[:, ties] * self.side[ties] > 1e-9
         return not blocking.any(axis=1).all()
+
+
+def _independent(Z: Floats) -> Ints:
+    """The rows that Gaussian elimination picks, as it takes the largest at each step."""
+    from scipy.linalg.lapack import dgetrf
+
+    order = np.arange(Z.shape[1])
+    for at, other in enumerate(dgetrf(Z.T, overwrite_a=True)[1]):
+        order[at], order[other] = order[other], order[at]
+    return order[: len(Z)]

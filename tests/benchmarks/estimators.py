@@ -1,0 +1,76 @@
+"""The further estimators, beside their peers."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import formulaq as fq
+from tests.benchmarks import workloads
+from tests.benchmarks.timing import in_r, show, timed
+
+
+def correlated(n, p):
+    """Neighbouring columns have correlation 0.5, and ten of them matter."""
+    stream = np.random.default_rng(1)
+    X = stream.standard_normal((p, n))
+    for j in range(1, p):
+        X[j] = 0.5 * X[j - 1] + 0.75**0.5 * X[j]
+    y = stream.uniform(0.5, 1.5, 10) * (-1) ** np.arange(10) @ X[:20:2] + stream.standard_t(3, n)
+    return pd.DataFrame(X.T, columns=[f"x{j + 1}" for j in range(p)], copy=False).assign(y=y)
+
+
+def lasso():
+    for n, p, least, target in [
+        (5000, 100, 0.01, "1"),
+        (200, 500, 0.05, "0.5"),
+        (100_000, 1000, 0.01, ""),
+    ]:
+        data = correlated(n, p)
+        largest = fq.lasso_path(
+            "y ~ .", data[:5000], strengths=None if n < 10**4 else [1]
+        ).strengths[0]
+        strengths = np.geomspace(min(largest, 0.25), least * min(largest, 0.25), 20)
+        seconds, path = timed(lambda: fq.lasso_path("y ~ .", data, 0.5, strengths))  # noqa: B023
+        sizes = data.drop(columns="y").std(ddof=0) @ path.params[1:].abs()
+        objectives = (path.objective + n * strengths * sizes).to_numpy()
+        methods = ["conquer", "lasso"] if target else ["conquer"]
+        job = {
+            "task": "lasso_path",
+            "taus": 0.5,
+            "strengths": strengths.tolist(),
+            "methods": methods,
+        }
+        for name, peer in in_r(data, job).items():
+            excess = np.array(peer["objectives"]) / objectives - 1
+            if excess.min() < -1e-9:
+                raise AssertionError(f"{name} found a lower objective: {excess}")
+            what = f"lasso path, {n:,} x {p:,}, to {len(path[strengths[-1]].selected)} terms"
+            label = f"{'conquer' if name == 'conquer' else 'rq.fit.lasso'} (+{excess.max():.0e})"
+            yield row(what, seconds, label, peer["seconds"], target if name == "conquer" else "")
+
+
+def noncrossing():
+    data, taus = workloads.synthetic(50_000, 10), np.arange(1, 20) / 20
+    data["y"] += 0.2 * data["x1"] ** 2 * data["x4"]  # which makes the separate fits cross
+    data["y"] = data["y"] * (1 + 0.45 * data["x7"])
+
+    def fit(**keywords):
+        return fq.quantreg(workloads.additive(10), data, taus, cov_type="none", **keywords)
+
+    apart, fits = timed(fit)
+    what = (
+        f"19 joint quantiles, 50,000 x 10, that apart cross at {fits._model.count_crossings()} rows"
+    )
+    yield row(what, timed(lambda: fit(noncrossing=True))[0], "the separate fits", apart, "0.1")
+
+
+def row(what, seconds, peer, theirs, target):
+    return [what, f"{seconds:.3g}", f"{peer}, {theirs:.3g}", f"**{theirs / seconds:.2g}**", target]
+
+
+def main(names):
+    parts = [part for part in (lasso, noncrossing) if not names or part.__name__ in names]
+    with warnings.catch_warnings(action="ignore", category=fq.FormulaqWarning):
+        rows = (row for part in parts for row in part())
+        show(["what", "formulaq, s", "peer, s", "ratio", "target"], rows)

@@ -1,0 +1,19 @@
+"""Records R's answers for the further estimators: python -m tests.oracles.estimators
+
+Needs R with quantreg, survival and jsonlite.
+"""
+
+import subprocess
+import tempfile
+from pathlib import Path
+
+from tests.data import real
+
+HERE = Path(__file__).parent
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("Boston",):
+            real(name).to_csv(Path(folder, f"{name}.csv"), index=False)
+        script, answers = HERE / "estimators.R", HERE / "estimators.json"
+        subprocess.run(["Rscript", script, folder, answers], check=True)
