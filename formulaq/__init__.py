@@ -22,6 +22,8 @@ from formulaq.errors import (
 )
 from formulaq.quantile.api import quantreg, quantreg_arrays
 from formulaq.quantile.inference.wald import WaldTest
+from formulaq.quantile.models.censored import censored_quantreg
+from formulaq.quantile.models.iv import iv_quantreg
 from formulaq.quantile.models.lasso import Lasso
 from formulaq.quantile.models.path import LassoPath, lasso_path
 from formulaq.quantile.options import DrawRecord, IterationRecord, SolverOptions
@@ -70,6 +72,8 @@ __all__ = [
     "WaldTest",
     "WeightFunctions",
     "anova",
+    "censored_quantreg",
+    "iv_quantreg",
     "lasso_path",
     "quantreg",
     "quantreg_arrays",

@@ -37,3 +37,11 @@ def chi2_above(share: Any, df: float) -> Any:
     from scipy.special import chdtri
 
     return chdtri(df, share)
+
+
+def f_critical(alpha: float, df_num: float, df_denom: float) -> float:
+    from scipy.special import chdtri, fdtri
+
+    if df_denom == float("inf"):
+        return float(chdtri(df_num, alpha)) / df_num
+    return float(fdtri(df_num, df_denom, 1 - alpha))

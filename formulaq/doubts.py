@@ -47,6 +47,10 @@ class Status(IntFlag):
         The data contradict the method of inference, whose errors are far below the robust ones.
     BINDING
         An inequality constraint binds, so ordinary errors do not hold.
+    UNIDENTIFIED
+        The censoring or the instruments do not determine this quantile; the estimates are NaN.
+    WEAK_INSTRUMENTS
+        A first stage has an F under 10.
     """
 
     OK = 0
@@ -61,6 +65,8 @@ class Status(IntFlag):
     SHORT_GROUPS = 256
     ERRORS_TOO_SMALL = 512
     BINDING = 1024
+    UNIDENTIFIED = 2048
+    WEAK_INSTRUMENTS = 4096
 
     def __str__(self) -> str:
         return str(self.name)

@@ -1,6 +1,5 @@
 """`quantreg` and `quantreg_arrays`, which lead to the linear, lasso and constrained models."""
 
-import inspect
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -9,35 +8,30 @@ from typing import Any, NamedTuple, Self, TypeAlias, overload
 import pandas as pd
 
 from formulaq import _checks
-from formulaq._threads import own_threads
 from formulaq._types import Column, Seed
-from formulaq.doubts import Doubt, gathered
+from formulaq.doubts import Doubt
 from formulaq.errors import (
     ArgumentError,
     ArgumentTypeError,
 )
 from formulaq.formula import Design, array_design, caller_namespace, frames, open_design
 from formulaq.formula.syntax.constraints import LinearConstraint
-from formulaq.quantile.inference.base import Inference, Method, NoErrors, choose_method
+from formulaq.quantile.inference.base import Method, choose_method
 from formulaq.quantile.model import Model, Settings
 from formulaq.quantile.models.constrained import fit_constrained
 from formulaq.quantile.models.lasso import Lasso, fit_lasso
 from formulaq.quantile.models.linear import fit_linear
 from formulaq.quantile.options import DEFAULT_OPTIONS, SolverOptions
+from formulaq.quantile.request import OTHER_NAMES, Request, refuse_unknown
 from formulaq.quantile.results.fits import QuantileFit, QuantileFitSet
 from formulaq.quantile.solver import Problem
 
 # Text, (R, r), SciPy's LinearConstraint, or a list of those.
 Constraints: TypeAlias = str | Sequence[Any] | LinearConstraint | None
 _ELSEWHERE = {
-    **dict.fromkeys(("q", "quantile", "quantiles", "taus"), "tau"),
-    **dict.fromkeys(("se", "vcov", "vce"), "cov_type"),
-    **dict.fromkeys(("R", "reps"), "n_boot"),
+    **OTHER_NAMES,
     **{name: f"options=SolverOptions({name}=...)" for name in vars(DEFAULT_OPTIONS)},
-    "groups": "cluster",
-    "random_state": "seed",
     **dict.fromkeys(("lam", "lambda_", "lasso", "strength"), "penalty=Lasso(...)"),
-    "subset": "to select the rows first, as in data[data.x > 0]",
 }
 
 
@@ -147,20 +141,20 @@ def quantreg(
     Intercept  110.142  67.351
     income       0.402   0.686
     """
-    _refuse_unknown("quantreg", unknown)
-    request = _Request.of(
+    refuse_unknown(quantreg, unknown, _ELSEWHERE)
+    choices = _Choices.of(
         tau, cov_type, alpha, progress, penalty, constraints, noncrossing,
         Settings.of(drop_zero_weights, method, options, n_jobs), cluster=cluster, maxlags=maxlags,
         bandwidth=bandwidth, bandwidth_alpha=bandwidth_alpha, n_boot=n_boot,
         boot_interval=boot_interval, boot_method=boot_method, seed=seed,
     )  # fmt: skip
     if frames.is_dask(data):
-        request.refuse_dask(data)
-    more: dict[str, Any] = {"missing": missing, "progress": progress, "wide": request.wide}
+        choices.refuse_dask(data)
+    more: dict[str, Any] = {"missing": missing, "progress": progress, "wide": choices.wide}
     design = partial(
         open_design, formula, data, caller_namespace(), weights=weights, cluster=cluster, **more
     )
-    return request.fit(design, len(data) if isinstance(data, pd.DataFrame) else math.inf)
+    return choices.fit(design, len(data) if isinstance(data, pd.DataFrame) else math.inf)
 
 
 @overload
@@ -232,8 +226,8 @@ def quantreg_arrays(
     >>> fit.params.round(3).to_dict()
     {'Intercept': 81.482, 'x1': 0.56}
     """
-    _refuse_unknown("quantreg_arrays", unknown)
-    request = _Request.of(
+    refuse_unknown(quantreg_arrays, unknown, _ELSEWHERE)
+    choices = _Choices.of(
         tau, cov_type, alpha, progress, penalty, constraints, noncrossing,
         Settings.of(drop_zero_weights, method, options, n_jobs), cluster=cluster, maxlags=maxlags,
         bandwidth=bandwidth, bandwidth_alpha=bandwidth_alpha, n_boot=n_boot,
@@ -241,19 +235,12 @@ def quantreg_arrays(
     )  # fmt: skip
     intercept = _checks.flag("intercept", intercept)
     design = partial(
-        array_design, y, X, intercept, missing, request.wide, weights=weights, cluster=cluster
+        array_design, y, X, intercept, missing, choices.wide, weights=weights, cluster=cluster
     )
-    return request.fit(design, getattr(y, "size", math.inf))
+    return choices.fit(design, getattr(y, "size", math.inf))
 
 
-def _refuse_unknown(function: str, unknown: dict[str, object]) -> None:
-    if unknown:
-        _checks.refuse_unknown(
-            function, unknown, inspect.signature(quantreg).parameters, _ELSEWHERE
-        )
-
-
-class _Request(NamedTuple):
+class _Choices(NamedTuple):
     """The arguments but for the data, once they have been checked."""
 
     taus: list[float]
@@ -308,19 +295,8 @@ class _Request(NamedTuple):
     def fit(
         self, make_design: Callable[[], Design], most_rows: float
     ) -> QuantileFit | QuantileFitSet:
-        n_jobs = self.settings.n_jobs
-        with gathered() as doubts:
-            with own_threads(n_jobs, most_rows):
-                design = make_design()
-            numbers = design.counts.complete * (len(design.spec.dummies) + len(design.spec.terms))
-            with own_threads(n_jobs, numbers):
-                model, problem = self._estimate(design, doubts)
-        with own_threads(n_jobs, numbers):
-            if problem is None:
-                inference = Inference(model, NoErrors(alpha=self.errors.alpha))
-            else:
-                inference = self.errors.infer(model, problem)
-        return (QuantileFit if self.single else QuantileFitSet)(inference)
+        request = Request("quantreg", self.taus, self.single, self.errors, self.settings.n_jobs)
+        return request.fit(make_design, self._estimate, most_rows)
 
     def _estimate(self, design: Design, doubts: list[Doubt]) -> tuple[Model, Problem | None]:
         taus, settings = self.taus, self.settings

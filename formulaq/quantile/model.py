@@ -23,7 +23,7 @@ from formulaq.rows import Block, Rows, scan
 
 # Takes a weight for each row to the coefficients: quantiles x columns, NaN where unidentified.
 Refit = Callable[[Floats], Floats]
-_WITHOUT_ERRORS = Status.SINGULAR | Status.BINDING
+_WITHOUT_ERRORS = Status.SINGULAR | Status.BINDING | Status.UNIDENTIFIED
 ESTIMATORS: dict[str, type["Model"]] = {}
 
 
@@ -60,6 +60,9 @@ class Model:
     family: ClassVar[str | None] = None  # another estimator, whose methods of inference it takes
     without_errors: ClassVar[str | None] = None  # why it has none
     has_least_squares: ClassVar[bool] = False  # as a counterpart, for its plot
+    has_objective: ClassVar[bool] = False  # whether it minimises a sum of check losses
+    has_likelihood: ClassVar[bool] = False  # whether that sum is the plain one
+    why_draws_fail: ClassVar[str | None] = None  # unless it is that they lose a rare level
 
     design: Design
     solutions: list[Solution]
@@ -85,18 +88,6 @@ class Model:
         """For the bootstrap. `clusters` number the rows whose weights vary together, and with
         `drops_rows` some weights may be zero."""
         raise ArgumentError(f"The {self.estimator} estimator has no bootstrap.")
-
-    def strength_of(self, at: int) -> float:
-        raise UnavailableError("strength is that of a lasso. Fit with penalty=Lasso().")
-
-    def selected_at(self, at: int) -> list[str]:
-        raise UnavailableError("Only a lasso selects terms. Fit with penalty=Lasso().")
-
-    def after_selection(self) -> "tuple[Model, Problem]":
-        raise UnavailableError("post_selection() needs a fit with penalty=Lasso(exempt=...).")
-
-    def binding_at(self, at: int) -> list[str]:
-        raise UnavailableError("binding needs a fit with constraints=.")
 
     @property
     def settings(self) -> Settings:
@@ -160,7 +151,9 @@ class Model:
         return [at for at, one in enumerate(self.solutions) if not one.status & _WITHOUT_ERRORS]
 
     def why_unsolved(self, tau: float) -> str:
-        return "No standard errors, because the fit failed."
+        """Empty where the doubt about the estimates says it all."""
+        unidentified = self.solutions[self.taus.index(tau)].status & Status.UNIDENTIFIED
+        return "" if unidentified else "No standard errors, because the fit failed."
 
     def working_terms(self) -> Floats:
         """Each term as a combination of the working coefficients."""
@@ -237,7 +230,8 @@ class Model:
         return replace(self, solutions=[self.solutions[at] for at in positions], n_crossings=None)
 
     def without_rows(self) -> Self:
-        self.null_objective(self.taus)
+        if self.has_likelihood:
+            self.null_objective(self.taus)
         self.count_crossings()
         with suppress(UnavailableError):
             self.constant_terms()

@@ -54,4 +54,4 @@ class TableView:
             return f"{self._fit.tau:g}"
         members = {"N": "nobs", "pseudo_r2": "prsquared", "ll": "llf", "se_type": "cov_type"}
         members |= {name: name for name in ("aic", "bic", "df_model", "df_resid", "objective")}
-        return getattr(self._fit, members[key]) if key in members else None
+        return getattr(self._fit, members[key], None) if key in members else None

@@ -58,10 +58,11 @@ def _in_full(fit: Any, layout: Layout) -> Table:
         ]
         rows.append([row.term, *(["dropped", *[""] * 5] if row.term in dropped else cells)])
     header = ["", "coef", "std err", "t", "P>|t|", *numbers.limit_headers(alpha)]
-    title = (
-        f"tau = {fit.tau:g}, pseudo R² = {numbers.fixed(fit.prsquared, 4) or 'undefined'}, "
-        f"objective = {numbers.significant(fit.objective, 6)}"
-    )
+    title = f"tau = {fit.tau:g}"
+    if hasattr(fit, "prsquared"):
+        title += f", pseudo R² = {numbers.fixed(fit.prsquared, 4) or 'undefined'}"
+    if hasattr(fit, "objective"):
+        title += f", objective = {numbers.significant(fit.objective, 6) or 'undefined'}"
     table = Table(header, rows, title=title)
     return table.part(range(1, 2)) if layout.bare else table
 
@@ -70,10 +71,9 @@ def _side_by_side(fits: list[Any], layout: Layout) -> Table:
     columns = [_column(fit, layout) for fit in fits]
     labels = [label for term in layout.terms for label in (term, "")]
     rows = [list(cells) for cells in zip(labels, *columns)]
-    footer = [
-        ["N", *(f"{fit.nobs:,}" for fit in fits)],
-        ["Pseudo R²", *(numbers.fixed(fit.prsquared, 3) for fit in fits)],
-    ]
+    footer = [["N", *(f"{fit.nobs:,}" for fit in fits)]]
+    if hasattr(fits[0], "prsquared"):
+        footer.append(["Pseudo R²", *(numbers.fixed(fit.prsquared, 3) for fit in fits)])
     header = ["tau", *(f"{fit.tau:g}" for fit in fits)]
     return Table(header, rows if layout.shows else rows[::2], footer)
 
@@ -85,5 +85,6 @@ def _column(fit: Any, layout: Layout) -> list[str]:
         if layout.shows == "intervals":
             beneath = f"[{numbers.significant(row.lower, 3)}, {numbers.significant(row.upper, 3)}]"
         above = numbers.estimate(row.estimate, row.std_error) + numbers.stars(row.pvalue)
+        above, beneath = (above, beneath) if above else ("n/a", "")
         cells += ["dropped", ""] if row.term in dropped else [above, beneath]
     return cells

@@ -71,3 +71,22 @@ def _merge_between(parts: list[Any]) -> Any:
         unique, positions = np.unique(joined(distinct), return_inverse=True)
         merged.append((sum(under), unique, np.bincount(positions, joined(repeats))))
     return merged
+
+
+def weighted_quantiles(x: Floats, w: Floats | None, shares: Sequence[float] | Floats) -> Floats:
+    """In memory: the least values with at least those shares of the weight at or below them."""
+    shares = np.asarray(shares) * (1 - 1e-12)
+    return np.quantile(x, shares, weights=w, method="inverted_cdf")
+
+
+def robust_scale(x: Floats, w: Floats | None, normal_range: float = 1.349) -> float:
+    """The lesser of the standard deviation and the interquartile range over a normal's."""
+    lower, upper = (
+        weighted_quantiles(x, w, [0.25, 0.75]) - weighted_quantiles(-x, w, [0.75, 0.25])
+    ) / 2
+    return float(min(np.sqrt(np.cov(x, aweights=w)), (upper - lower) / normal_range))
+
+
+def effective_count(x: Floats, w: Floats | None) -> float:
+    """Kish's."""
+    return len(x) if w is None else float(w.sum() ** 2 / (w @ w))

@@ -102,7 +102,6 @@ def _design(blueprint: Any, source: Any, weighted: bool) -> State:
         "terms": recipe.names,
         "has_intercept": not recipe.subterms[0].variables,
         "rounded_terms": [],
-        "sparse": False,
         "nonlocal_terms": [name for name in recipe.nonlocal_variables if name != response_name],
         "by_position": recipe.numeric_only and bool(recipe.dot_columns),
     }

@@ -92,6 +92,20 @@ lasso_path <- function(method) {
   list(seconds = run$seconds, objectives = colSums(r * (job$taus - (r < 0))) + penalties)
 }
 
+# The fits of Stata's two grids of 30 points, for each tau. A share of them is timed.
+stata_grids <- function(method) {
+  x <- cbind(1, as.matrix(data[setdiff(names(data), c("y", "d", "z"))]))
+  x <- cbind(x, lm.fit(cbind(x, data$z), data$d)$fitted.values)
+  trials <- expand.grid(tau = job$taus, a = job$trials)
+  run <- timed(function() mapply(function(tau, a) coef(rq(data$y - a * data$d ~ x - 1, tau, method = method)), trials$tau, trials$a))
+  list(seconds = run$seconds * 60 / length(job$trials))
+}
+
+durations <- function(method) {
+  formula <- survival::Surv(y, event) ~ .
+  list(seconds = timed(function() crq(formula, data = data, method = method))$seconds)
+}
+
 covariance <- function(method) {
   x <- as.matrix(data)
   run <- timed(function() switch(method,

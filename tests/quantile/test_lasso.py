@@ -249,7 +249,7 @@ def test_the_fit_after_selection_is_a_plain_one_that_shows_the_exempt_terms():
         (lambda d: fq.quantreg("y ~ x", d, penalty=fq.Lasso(), noncrossing=True), "combined"),
         (lambda d: fq.quantreg("y ~ x", d, penalty=fq.Lasso()).post_selection(), "exempt"),
         (lambda d: fq.quantreg("y ~ x", d, penalty=fq.Lasso("cv"), cluster="g"), "5 clusters"),
-        (lambda d: fq.quantreg("y ~ x", d).selected, "Only a lasso"),
+        (lambda d: fq.quantreg("y ~ x", d).selected, "needs a fit with penalty"),
         (lambda d: fq.lasso_path("y ~ x", d, [0.3, 0.4]), "one tau"),
         (lambda d: fq.lasso_path("y ~ x", d, strengths=20), "sequence"),
     ],

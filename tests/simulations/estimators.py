@@ -1,7 +1,10 @@
 """The coverage of the further estimators: python -m tests.simulations.estimators [parts]"""
 
+import os
 import sys
 import warnings
+from functools import partial
+from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
@@ -9,7 +12,7 @@ import pandas as pd
 import formulaq as fq
 from tests.benchmarks.timing import show
 
-REPLICATIONS = 1000
+REPLICATIONS = int(os.environ.get("REPLICATIONS", "500"))
 
 
 def confounded(stream, n=250, p=150):
@@ -22,14 +25,14 @@ def confounded(stream, n=250, p=150):
 
 def covers(fit, term, truth):
     """For each of its quantiles."""
-    table = fit.tidy().query("term == @term")
+    table = fit.tidy().set_index("term").loc[[term]]
     return ((table.lower <= truth) & (truth <= table.upper)).tolist()
 
 
 def rates(replicate, count=REPLICATIONS):
     with warnings.catch_warnings(action="ignore", category=fq.FormulaqWarning):
         found = [replicate(np.random.default_rng([1, number])) for number in range(count)]
-    return [f"{100 * share:.1f}" for share in np.mean(found, axis=0)]
+    return [f"{100 * share:.1f}" for share in np.nanmean(found, axis=0)]
 
 
 def selection():
@@ -42,10 +45,90 @@ def selection():
             found += covers(fit.post_selection(), "d", 0.5) + covers(plain, "d", 0.5)
         return found
 
-    show(["double, tau 0.25", "single", "double, tau 0.5", "single"], [rates(replicate)])
+    show(
+        ["double, tau 0.25", "single", "double, tau 0.5", "single"],
+        [rates(replicate, 2 * REPLICATIONS)],
+    )
+
+
+def endogenous(stream, n=500, strength=1.0, clusters=None):
+    """The coefficient of d at tau is 1 + 0.2 z(tau). `strength` is the instrument's."""
+    shared = np.arange(n) % (clusters or n)
+    u, v, z = ((stream.normal(size=n) + stream.normal(size=n)[shared]) / 2**0.5 for _ in range(3))
+    x, d = stream.normal(size=n), 3 / (1 + np.exp(-(strength * z + 0.6 * u + 0.8 * v)))
+    y = x + d + (1 + 0.2 * d) * u
+    return pd.DataFrame(
+        {"y": y, "x": x, "d": d, "z": z, "g": shared, "w": stream.uniform(0.3, 3, n)}
+    )
+
+
+def censored(stream, n=500, clusters=None):
+    """The coefficient of x at tau is 1 + 0.25 z(tau). About 30% of either response is censored."""
+    shared = np.arange(n) % (clusters or n)
+    u, v = ((stream.normal(size=n) + stream.normal(size=n)[shared]) / 2**0.5 for _ in range(2))
+    x, b = 2 / (1 + np.exp(-2 * v)), stream.integers(2, size=n)
+    latent, end = x + 0.5 * b + (0.75 + 0.25 * x) * u, stream.uniform(-1.5, 6, n) + 0.5 * b
+    columns = {
+        "top": np.minimum(latent, 1.9),
+        "time": np.minimum(latent, end),
+        "event": latent <= end,
+    }
+    return pd.DataFrame(columns | {"x": x, "b": b, "g": shared, "w": stream.uniform(0.3, 3, n)})
+
+
+TAUS = np.array([0.25, 0.5, 0.75])
+Z = np.array([NormalDist().inv_cdf(tau) for tau in TAUS])
+SETTINGS = {"independent": {}, "weighted": {"weights": "w"}, "50 clusters": {"cluster": "g"}}
+
+
+def table(cases, count=REPLICATIONS):
+    """Each case takes a stream, clusters and keywords, and says which intervals cover."""
+
+    def row(name):
+        cells = []
+        for keywords in SETTINGS.values():
+            replicate = partial(
+                cases[name], clusters=50 if "cluster" in keywords else None, **keywords
+            )
+            cells.append(", ".join(rates(replicate, count)))
+        return [name, *cells]
+
+    show(["estimator", *SETTINGS], map(row, cases))
+
+
+def instruments():
+    def case(method, stream, clusters, **keywords):
+        data = endogenous(stream, clusters=clusters)
+        fits = fq.iv_quantreg("y ~ x | d ~ z", data, TAUS, method=method, **keywords)
+        return covers(fits, "d", 1 + 0.2 * Z)
+
+    table({method: partial(case, method) for method in ("inverse", "smoothed")})
+
+
+def weak():
+    def case(stream, clusters, **keywords):
+        fits = fq.iv_quantreg(
+            "y ~ x | d ~ z", endogenous(stream, strength=0.03, clusters=clusters), TAUS, **keywords
+        )
+        sets = fits.weak_iv_conf_set().reset_index()
+        truth = sets.tau.map(dict(zip(TAUS, 1 + 0.2 * Z)))
+        return np.isin(TAUS, sets.tau[(sets.lower <= truth) & (truth <= sets.upper)])
+
+    table({"the weak-instrument set": case}, REPLICATIONS * 2 // 5)
+
+
+def censoring():
+    def case(formula, how, stream, clusters, **keywords):
+        fits = fq.censored_quantreg(
+            formula, censored(stream, clusters=clusters), TAUS, **how, **keywords
+        )
+        return np.where(fits.params.isna().any(), np.nan, covers(fits, "x", 1 + 0.25 * Z))
+
+    powell, peng_huang = ("top ~ x + b", {"right": 1.9}), ("time ~ x + b", {"event": "event"})
+    table({"Powell": partial(case, *powell), "Peng and Huang": partial(case, *peng_huang)})
 
 
 if __name__ == "__main__":
-    for part in (selection,):
+    for part in (selection, instruments, weak, censoring):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

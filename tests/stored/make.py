@@ -48,6 +48,9 @@ def results():
         "constrained": fq.quantreg(
             "y ~ x + z", data, [0.5, 0.52], constraints="x + z = 1, x >= 0", noncrossing=True
         ),
+        "iv": fq.iv_quantreg("y ~ g | x ~ I(x + z)", data, [0.4, 0.6], method="smoothed"),
+        "powell": fq.censored_quantreg("y ~ x + z", data, [0.4, 0.6], left=4, right=data.x + 8),
+        "peng-huang": fq.censored_quantreg("y ~ x", data, [0.4, 0.6], event=data.w > 0.8),
         "without data": small,
         "covariance": fq.robust_cov(data, "~ log(x) + scale(z)", method="mm"),
     }
@@ -57,15 +60,15 @@ def answers(result):
     tidy = result.tidy().select_dtypes("number")
     if isinstance(result, fq.RobustCovariance):
         parts = [tidy, result.mahalanobis(NEW), result.distances, result.robust_weights]
+    elif result.cov_type == "none":
+        parts = [tidy, result.predict(NEW), result.resid, result.post_selection().bse]
+    elif not hasattr(result, "prsquared"):
+        parts = [tidy, result.cov_params(), result.with_cov("robust").bse]
     else:
         parts = [tidy, result.predict(NEW), result.prsquared]
-        if result.cov_type == "none":
-            parts += [result.resid, result.strength, result.post_selection().bse]
-            return np.concatenate([np.ravel(part) for part in parts]).tolist()
         parts += [] if result.cov_type == "rank" else [result.cov_params()]
-        parts += (
-            [] if result.cov_type == "cluster" else [result.resid, result.with_cov("kernel").bse]
-        )
+        if result.cov_type != "cluster":
+            parts += [result.resid, result.with_cov("kernel").bse]
     return np.concatenate([np.ravel(part) for part in parts]).tolist()
 
 

@@ -97,6 +97,14 @@ class MemoryDesign(Design):
     def rows(self, drop_zero_weights: bool = True) -> MemoryRows:
         return MemoryRows(self.matrix.block(drop_zero_weights))
 
+    def weighted_rows(self, values: Floats) -> Floats:
+        """Of values for each complete row, those of the rows that have a weight."""
+        w = self.matrix.sides.get("weights")
+        return values if w is None or w.all() else values[..., w > 0]
+
+    def side(self, name: str) -> Floats:
+        return self.weighted_rows(self.matrix.sides[name])
+
     def table(self, function: PerRow, columns: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(function(self.matrix), self.index, columns, copy=False)
 

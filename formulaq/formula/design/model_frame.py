@@ -78,6 +78,7 @@ class ModelFrame:
     counts: RowCounts
     variables: dict[int, Value]  # by position in the formula
     effects: list[Labels] = field(default_factory=list)
+    instruments: dict[int, Value] = field(default_factory=dict)
     response: Floats | None = None
     offset: Floats | None = None
     sides: dict[str, Value] = field(default_factory=dict)
@@ -133,8 +134,11 @@ def read(
         return columns[0]
 
     frame.response = single(formula.response) if response and formula.response else None
-    positions = dict.fromkeys(position for term in formula.terms for position in term)
+    positions = dict.fromkeys(position for term in formula.regressors for position in term)
     frame.variables = {i: take(formula.variables[i], numeric_only) for i in positions}
+    if response:
+        positions = dict.fromkeys(position for term in formula.instruments for position in term)
+        frame.instruments = {i: take(formula.variables[i]) for i in positions}
     offsets = [single(formula.variables[i]) for i in formula.offsets]
     frame.offset = np.sum(offsets, axis=0) if offsets else None
     frame.effects = [

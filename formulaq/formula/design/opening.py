@@ -10,7 +10,7 @@ import pandas as pd
 from formulaq import _checks
 from formulaq.errors import ArgumentError, ArgumentTypeError, DataError, FormulaError
 from formulaq.formula.data import frames
-from formulaq.formula.design import coding, planning
+from formulaq.formula.design import coding, instruments, planning
 from formulaq.formula.design.base import Design, MemoryDesign, PerRow
 from formulaq.formula.design.matrix import ModelMatrix
 from formulaq.formula.design.model_frame import Sides, aligned, read
@@ -32,6 +32,7 @@ def open_design(
     missing: str = "drop",
     progress: bool | None = None,
     wide: bool = False,
+    instrumented: bool = False,
     **sides: object,
 ) -> Design:
     """Unless it is for a `regression`, the formula lists numeric variables alone. '.' stands for
@@ -45,7 +46,7 @@ def open_design(
     sides = _checked(missing, sides)
     scope = Scope(frames.as_frame(data._meta if frames.is_dask(data) else data), namespace)
     formula = parse(text, (dot_columns or scope.columns.names) if uses_dot(text) else ())
-    _check_parts(formula, regression)
+    _check_parts(formula, regression, instrumented)
     if frames.is_dask(data):
         from formulaq.formula.design.partitioned import open_partitioned
 
@@ -54,7 +55,12 @@ def open_design(
     n = frame.counts.complete
     spec = planning.plan(formula, scope, frame, missing, Room(n, n, wide))
     own = frames.snapshot(scope.columns.frame)
-    return MemoryDesign(spec, frame.counts, "weights" in sides, spec.build(frame), own)
+    matrix = spec.build(frame)
+    if instrumented:
+        spec, matrix.sides["instruments"] = instruments.instrumented(
+            formula, scope, frame, spec, Room(n, n)
+        )
+    return MemoryDesign(spec, frame.counts, "weights" in sides, matrix, own)
 
 
 def _checked(missing: str, sides: dict[str, object]) -> dict[str, object]:
@@ -62,9 +68,16 @@ def _checked(missing: str, sides: dict[str, object]) -> dict[str, object]:
     return {name: given for name, given in sides.items() if given is not None}
 
 
-def _check_parts(formula: Formula, regression: bool) -> None:
-    if formula.instruments:
-        raise FormulaError("The formula has more than one '~', and this model has no instruments.")
+def _check_parts(formula: Formula, regression: bool, instrumented: bool) -> None:
+    if formula.instruments and not instrumented:
+        raise FormulaError(
+            "The formula has more than one '~', and this model has no instruments. Use "
+            "iv_quantreg()."
+        )
+    if instrumented and not formula.instruments:
+        raise FormulaError(
+            "The formula needs instruments, as in 'y ~ x | d ~ z', where z instruments d."
+        )
     if regression and formula.response is None:
         raise FormulaError("The formula needs a response before '~', as in 'y ~ x'.")
     if not regression and (formula.response or formula.offsets or formula.effects):

@@ -38,7 +38,7 @@ def plan(
 
     effects = _effects(formula, frame) if formula.effects else []
     plain = all(isinstance(v, Numbers) and len(v.columns) == 1 for v in frame.variables.values())
-    if plain and regression and not effects and formula.terms:
+    if plain and regression and not effects and formula.regressors:
         columns = _plain_columns(formula, room)
     else:
         columns = _coded_columns(formula, frame, effects, room, scope.partitioned)
@@ -76,7 +76,7 @@ def _plain_columns(formula: Formula, room: Room) -> _Columns:
     terms = list(formula.plain_labels[0])
     room.require([(1, term) for term in terms])
     subterms = [
-        coding.Subterm(term, (None,) * len(term), (1,) * len(term)) for term in formula.terms
+        coding.Subterm(term, (None,) * len(term), (1,) * len(term)) for term in formula.regressors
     ]
     return _Columns(terms, subterms, {})
 
@@ -89,7 +89,7 @@ def _coded_columns(
     used = {i: factor.used(frame.complete) for i, factor in factors.items()}
     sizes = {i: len(v.columns) for i, v in frame.variables.items() if isinstance(v, Numbers)}
     sizes |= {i: len(levels) for i, levels in used.items()}
-    shapes = coding.shapes(formula.terms, frozenset(factors))
+    shapes = coding.shapes(formula.regressors, frozenset(factors))
     shapes = shapes if regression and not effects else tuple(filter(None, shapes))
     widths = [
         (coding.width(shape, sizes, frozenset(factors)), ":".join(labels[i] for i, _ in shape))

@@ -45,6 +45,8 @@ class DesignSpec:
     rounded_terms: list[int] = field(default_factory=list)  # those that were stored as float32
     by_position: bool = True  # whether an array may stand for the terms of new rows
     sparse: bool = False
+    endogenous: list[str] = field(default_factory=list)  # among the terms
+    instruments: list[str] = field(default_factory=list)  # the names of a side matrix
 
     @cached_property
     def absorbed(self) -> dict[str, slice]:
@@ -180,7 +182,10 @@ class FormulaSpec(DesignSpec):
 
     def regressors(self) -> dict[str, bool]:
         formula = self.formula
-        mentioned = {name for variable in formula.used for name in variable.mentions()}
+        own = {position for term in formula.regressors + formula.effects for position in term}
+        mentioned = {
+            name for at in {*own, *formula.offsets} for name in formula.variables[at].mentions()
+        }
         mentioned |= {name.split(".")[0] for name in mentioned}
         factors = [*self.levels, *(position for term in formula.effects for position in term)]
         labelled = {name for position in factors for name in formula.variables[position].mentions()}

@@ -45,8 +45,13 @@ class Formula:
     @cached_property
     def plain_labels(self) -> tuple[list[str], pd.Index]:
         """The columns' names if each term makes one; also as an index, which is slow to make."""
-        names = [self.term_label(term) or "Intercept" for term in self.terms]
+        names = [self.term_label(term) or "Intercept" for term in self.regressors]
         return names, pd.Index(names, dtype=str)
+
+    @cached_property
+    def regressors(self) -> tuple[Term, ...]:
+        """The terms of the design: the exogenous ones, and any others."""
+        return self.terms + tuple(term for term in self.endogenous if term not in self.terms)
 
     def term_label(self, term: Term) -> str:
         return ":".join(self.variables[position].label for position in term)

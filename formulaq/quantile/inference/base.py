@@ -88,7 +88,8 @@ class Method:
             n_clusters = None if self.cluster is None else support.count_clusters(problem)
             solved = model.solved()
             for tau in set(model.taus) - {model.taus[at] for at in solved} if self.shows else ():
-                no_errors(model.why_unsolved(tau), tau)
+                if reason := model.why_unsolved(tau):
+                    no_errors(reason, tau)
             inference = self.estimate(model, problem) if solved else Inference(model, self)
             if solved and self.shows:
                 advice = self.instead("a less extreme tau, or fewer rare levels")

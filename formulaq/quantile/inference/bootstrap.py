@@ -115,7 +115,9 @@ class Bootstrap(Method):
         """Which terms' draws do not vary. All else that is doubtful in them is declared too."""
         names, n_boot, kept = np.array(model.columns), self.n_boot, model.coordinates.kept
         counts = np.count_nonzero(~np.isnan(values), axis=0).min(axis=0)
-        if counts.min() < n_boot:
+        if model.why_draws_fail:
+            self._review_failures(model, values)
+        elif counts.min() < n_boot:
             some = listing(f"{names[j]} ({counts[j]:,})" for j in np.flatnonzero(counts < n_boot))
             doubt(
                 f"Some of the {n_boot:,} draws lost a rare level. These terms rest on the draws "
@@ -147,6 +149,14 @@ class Bootstrap(Method):
                 None,
             )
         return degenerate
+
+    def _review_failures(self, model: Model, values: Floats) -> None:
+        for tau, count in zip(model.taus, np.isnan(values).any(axis=2).sum(axis=0)):
+            if count:
+                many = count > self.n_boot * self.alpha / 2
+                text = f"In {count:,} of the {self.n_boot:,} draws {model.why_draws_fail}."
+                text += " The intervals leave those out, and may be too narrow." * bool(many)
+                doubt(text, InferenceWarning if many else None, tau=tau)
 
 
 @dataclass(frozen=True)

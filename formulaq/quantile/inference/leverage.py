@@ -38,6 +38,13 @@ def by_cluster(labels: Ints | None, values: Floats) -> tuple[Ints, Floats]:
     return distinct, np.array([np.bincount(positions, row) for row in values])
 
 
+def cluster_sums(block: Block, values: Floats) -> Floats:
+    """Of rows in memory, whose clusters are numbered from 0."""
+    assert block.cluster is not None
+    present = np.bincount(block.cluster) > 0
+    return np.array([np.bincount(block.cluster, row)[present] for row in values])
+
+
 def in_pieces(function: Callable[[Floats], Floats], loadings: Floats, n: int) -> Floats:
     """`function` of a few combinations at a time, where it makes a value for each of n rows."""
     size = max(_NUMBERS_AT_ONCE // max(n, 1), 8)

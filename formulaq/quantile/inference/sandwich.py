@@ -55,6 +55,9 @@ class SandwichMethod(Method):
         """For each quantile; None, with a doubt, where there is no estimate."""
         raise NotImplementedError
 
+    def require_matrices(self) -> None:
+        """Raise unless the covariance is tau (1 - tau) H⁻¹ J H⁻¹."""
+
     def joint_needs_rows(self, model: Model) -> bool:
         raise NotImplementedError
 
@@ -195,6 +198,7 @@ class Sandwich(Inference):
 
     def sandwich_matrices(self, at: int) -> tuple[Floats, Floats]:
         """With the dummies of the smaller fixed effects partialled out."""
+        self.method.require_matrices()
         tau, terms = self.model.taus[at], self.model.terms
         kept, to_user = self.model.coordinates.kept, self.model.coordinates.to_user
         inverse = np.zeros(to_user.T.shape)

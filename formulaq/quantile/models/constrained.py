@@ -139,13 +139,8 @@ def _each_quantile(
             solutions.append(plain[tau])
             continue
         found = constraints.solve_constrained(block, inequalities, tau, problem.options)
-        solution = problem.solution(tau, found.coef, 0.0, 0, found.status, effects=found.effects)
-        r = block.y - solution.fitted(block)
-        loss = float(block.weighted(r) @ (tau - (r < 0)))
         solutions.append(
-            problem.solution(
-                tau, found.coef, loss, found.n_iter, found.status, effects=found.effects
-            )
+            problem.measured(tau, found.coef, found.n_iter, found.status, found.effects)
         )
     return solutions
 

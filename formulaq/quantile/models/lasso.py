@@ -87,6 +87,7 @@ def checked_strengths(given: Iterable[object]) -> list[float]:
 @dataclass(kw_only=True)
 class LassoModel(Model):
     estimator, title = "lasso", "Lasso quantile regression"
+    has_objective = has_likelihood = True
     without_errors = (
         "A lasso's coefficients have no standard errors: the penalty biases them towards zero, and "
         "the same rows chose the terms. For intervals, name terms in Lasso(exempt=) and call "
@@ -106,13 +107,13 @@ class LassoModel(Model):
     def selected_at(self, at: int) -> list[str]:
         return np.array(self.columns)[self.penalised & (self.params[at] != 0)].tolist()
 
-    def after_selection(self) -> tuple[Model, Problem]:
+    def after_selection(self, positions: Sequence[int]) -> tuple[Model, Problem]:
         if not len(self.exempt):
             raise UnavailableError(
                 "post_selection() gives intervals for the exempt terms, and there are none. Name "
                 "them, as in Lasso(exempt='treatment')."
             )
-        return after_selection(self, self.penalised, self.exempt)
+        return after_selection(self.at(positions), self.penalised, self.exempt)
 
     def ranks(self, positions: Sequence[int]) -> list[int]:
         unused = self.penalised & (self.params[positions] == 0)

@@ -28,7 +28,8 @@ _ROWS_BEYOND_IN_A_GROUP = 5
 
 
 class LinearModel(Model):
-    estimator, has_least_squares = "linear", True
+    estimator = "linear"
+    has_least_squares = has_objective = has_likelihood = True
 
     def refit_function(self, problem: Problem, clusters: Ints | None, drops_rows: bool) -> Refit:
         return Refitter(problem, self.solutions, clusters, drops_rows)

@@ -52,12 +52,12 @@ class LassoPath:
         return (QuantileFit(self._inference, [at]) for at in range(len(self)))
 
     def __getitem__(self, strength: float) -> QuantileFit:
-        (wanted,) = checked_strengths([strength])
-        at = int(np.abs(self.strengths - wanted).argmin())
-        if abs(self.strengths[at] - wanted) > 1e-12 * wanted:
+        (wanted,), strengths = checked_strengths([strength]), self.strengths
+        at = int(np.abs(strengths - wanted).argmin())
+        if abs(strengths[at] - wanted) > 1e-12 * wanted:
             raise UnknownKeyError(
                 f"There is no fit at strength {strength!r}. Take one from path.strengths, as in "
-                f"path[path.strengths[{at}]], which is {self.strengths[at]:.6g}."
+                f"path[path.strengths[{at}]], which is {strengths[at]:.6g}."
             )
         return QuantileFit(self._inference, [at])
 
@@ -69,7 +69,7 @@ class LassoPath:
     @property
     def strengths(self) -> Floats:
         """From the greatest to the least."""
-        return np.array(list(map(self._inference.model.strength_of, range(len(self)))))
+        return np.array([fit.strength for fit in self])
 
     @property
     def params(self) -> pd.DataFrame:

@@ -8,14 +8,15 @@ import numpy as np
 
 from formulaq._checks import counted, listing
 from formulaq._distributions import NORMAL
-from formulaq._types import Bools, Floats, Ints
+from formulaq._types import Bools, Ints
 from formulaq.doubts import doubt, gathered
 from formulaq.errors import CollinearityWarning, DataError
-from formulaq.quantile.inference.leverage import by_cluster
+from formulaq.quantile.inference.leverage import cluster_sums
 from formulaq.quantile.model import Model
 from formulaq.quantile.models.linear import LinearModel, review_solutions
 from formulaq.quantile.solver import Problem, descent_kernel, solve
 from formulaq.rows import Block, MemoryRows, effects, whole
+from formulaq.rows.least_squares import residuals
 from formulaq.rows.sparse import dense
 
 
@@ -62,7 +63,7 @@ def after_selection(lasso: Model, penalised: Bools, exempt: Ints) -> tuple[Model
     with gathered() as doubts:
         rows = MemoryRows(replace(block, X=dense(block.X[columns]), derived={}))
         problem = Problem.of(rows, intercept=spec.has_intercept, options=lasso.options)
-        problem = _among_all(problem, block, columns)
+        problem.coordinates = problem.coordinates.among(columns, block.X.shape[0])
         solutions, names = solve(problem, lasso.taus), np.array(lasso.columns)
         if len(dropped := names[exempt][~problem.coordinates.kept[exempt]]):
             doubt(
@@ -82,38 +83,27 @@ def after_selection(lasso: Model, penalised: Bools, exempt: Ints) -> tuple[Model
     return model, problem
 
 
-def _among_all(problem: Problem, block: Block, columns: Ints) -> Problem:
-    return replace(problem, coordinates=problem.coordinates.among(columns, block.X.shape[0]))
-
-
 def _predictors(block: Block, target: int, penalised: Bools) -> Bools:
     """The least squares lasso of one column on the penalised ones, after the other free ones.
     Its penalties are Belloni, Chen, Chernozhukov and Hansen's, from the last refit's residuals."""
     X = effects.centred(replace(block, X=dense(block.X)), block.weights) * np.sqrt(block.weights)
     others = ~penalised
     others[target] = False
-    d, X = _left_by(X[others], X[target]), _left_by(X[others], X[penalised])
+    ones = np.ones(len(block))
+    d, X = residuals(X[target], X[others], ones), residuals(X[penalised], X[others], ones)
     squares, (p, n) = np.einsum("ji,ji->j", X, X), X.shape
     squares[squares < 1e-20 * (dense(block.X[penalised]) ** 2 @ block.weights)] = 0.0
     level, coef, r = 1.1 * NORMAL.inv_cdf(1 - 0.05 / (2 * p)), np.zeros(p), d.copy()
     # The first residuals are those left by the few columns that are most like the target.
     likeness = np.abs(X @ d) / np.sqrt(np.where(squares > 0, squares, math.inf))
-    left = _left_by(X[np.argsort(-likeness)[: min(5, n // 10)]], d)
+    left = residuals(d, X[np.argsort(-likeness)[: min(5, n // 10)]], ones)
     for _ in range(3):
-        scores = X * left if block.cluster is None else by_cluster(block.cluster, X * left)[1]
+        scores = X * left if block.cluster is None else cluster_sums(block, X * left)
         penalties = level * np.linalg.norm(scores, axis=1)
         for _ in range(1000):
             if descent_kernel.descend(X, squares, penalties, coef, r) <= 1e-14 * (d @ d):
                 break
-        left = _left_by(X[coef != 0], d)
+        left = residuals(d, X[coef != 0], ones)
     chosen = penalised.copy()
     chosen[penalised] = coef != 0
     return chosen
-
-
-def _left_by(regressors: Floats, values: Floats) -> Floats:
-    """The residuals of least squares."""
-    regressors = regressors / np.maximum(np.linalg.norm(regressors, axis=1), 1e-300)[:, None]
-    if not len(regressors):
-        return values.copy()
-    return values - np.linalg.lstsq(regressors.T, values.T)[0].T @ regressors

@@ -12,17 +12,17 @@ from formulaq.quantile.inference import wald
 from formulaq.quantile.inference.base import Inference, choose_method, method_keywords, methods_for
 from formulaq.quantile.inference.spread_test import constant_spread
 from formulaq.quantile.results import plotting, prediction
-from formulaq.quantile.results.estimates import Count, Estimates, Flags, Names, Number, Table
+from formulaq.quantile.results.estimates import Count, Flags, Names, Number, Table
+from formulaq.quantile.results.particulars import Particulars
 from formulaq.quantile.results.prediction import Prediction
 from formulaq.report.quantile_tables import Layout, summarise
 from formulaq.report.summary import Summary
-from formulaq.rows import whole
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class QuantileResult(Estimates[Table, Number, Count, Flags, Names]):
+class QuantileResult(Particulars[Table, Number, Count, Flags, Names]):
     def predict(self, new: Any = None, *, rearrange: bool = False) -> Table:
         """The fitted quantiles at new rows.
 
@@ -184,41 +184,6 @@ class QuantileResult(Estimates[Table, Number, Count, Flags, Names]):
             if method.shows is None:
                 return type(self)(Inference(model, method))
             return type(self)(method.infer(model, model.problem("with_cov()")))
-
-    def post_selection(self, cov_type: str = "robust", *, alpha: float | None = None) -> Self:
-        """Estimates and intervals for a lasso's exempt terms, by double selection.
-
-        The controls are the terms that the lasso chose, and those that predict an exempt term.
-        The model is fitted on them without a penalty.
-
-        Parameters
-        ----------
-        cov_type : str
-            As in `quantreg`. The errors are clustered if the lasso was given `cluster`.
-        alpha : float, optional
-            By default, that of the fit.
-
-        Returns
-        -------
-        QuantileFit or QuantileFitSet
-            Of the exempt terms alone: the controls' intervals would not hold.
-
-        Examples
-        --------
-        >>> import formulaq as fq
-        >>> from statsmodels.datasets import statecrime
-        >>> data = statecrime.load_pandas().data
-        >>> fit = fq.quantreg("murder ~ .", data, penalty=fq.Lasso(exempt="poverty"))
-        >>> fit.post_selection().conf_int().index.tolist()
-        ['poverty']
-        """
-        with own_threads(self._model.n_jobs):
-            model, problem = self._model.at(self._positions).after_selection()
-            cluster = None if whole(problem.rows).cluster is None else ""
-            method = choose_method(
-                model.estimator, cov_type, self._alpha(alpha), None, cluster=cluster
-            )
-            return type(self)(method.infer(model, problem))
 
     def remove_data(self) -> None:
         """Let go of the rows, so that the result is small.

@@ -12,6 +12,7 @@ from formulaq import _checks
 from formulaq._distributions import t_pvalue
 from formulaq._types import Floats
 from formulaq.doubts import Doubt, doubt, gathered, worded
+from formulaq.errors import UnavailableError
 from formulaq.formula import table_for_new
 from formulaq.quantile.inference.base import Inference
 from formulaq.quantile.model import Model
@@ -93,10 +94,19 @@ class Estimates(Generic[Table, Number, Count, Flags, Names]):
     def _doubts(self) -> list[Doubt]:
         return self._model.doubts + self._inference.doubts
 
+    def _require(self, what: str, has_it: bool) -> None:
+        if not has_it:
+            raise UnavailableError(
+                f"{what} has no meaning for this estimator, which does not minimise the plain "
+                "check loss."
+            )
+
     def _objectives(self) -> list[float]:
+        self._require("An objective", self._model.has_objective)
         return [self._model.solutions[at].objective for at in self._positions]
 
     def _log_likelihoods(self) -> list[float]:
+        self._require("A likelihood", self._model.has_likelihood)
         return [
             self.nobs * (math.log(tau * (1 - tau)) - 1 - math.log(loss / self.nobs))
             if loss
@@ -169,6 +179,7 @@ class Estimates(Generic[Table, Number, Count, Flags, Names]):
     @property
     def prsquared(self) -> Number:
         """Koenker and Machado's R¹: one less the objective over that of a constant alone."""
+        self._require("A pseudo R²", self._model.has_likelihood)
         pairs = zip(self._objectives(), self._model.null_objective(self._taus))
         return self._by_tau([1 - own / null if null > 0 else math.nan for own, null in pairs])
 
@@ -202,21 +213,6 @@ class Estimates(Generic[Table, Number, Count, Flags, Names]):
     def n_iter(self) -> Count:
         """Interior point iterations, Newton steps and pivots, added together."""
         return self._by_tau([self._model.solutions[at].n_iter for at in self._positions])
-
-    @property
-    def strength(self) -> Number:
-        """That of a lasso, as given or as its rule chose it."""
-        return self._by_tau(list(map(self._model.strength_of, self._positions)))
-
-    @property
-    def selected(self) -> Names:
-        """The penalised terms that a lasso left in."""
-        return self._by_tau(list(map(self._model.selected_at, self._positions)), dtype=object)
-
-    @property
-    def binding(self) -> Names:
-        """The inequality constraints that the estimates meet exactly."""
-        return self._by_tau(list(map(self._model.binding_at, self._positions)), dtype=object)
 
     @property
     def nobs(self) -> int:

@@ -11,7 +11,7 @@ from formulaq.doubts import Status
 from formulaq.quantile.options import DEFAULT_OPTIONS, SolverOptions
 from formulaq.quantile.solver.band import Subsample
 from formulaq.quantile.solver.coordinates import Coordinates, Scales, choose_coordinates
-from formulaq.rows import Block, MemoryRows, Rows
+from formulaq.rows import Block, MemoryRows, Rows, whole
 from formulaq.rows.effects import summed
 from formulaq.rows.sparse import as_csr, is_sparse
 
@@ -124,6 +124,15 @@ class Problem:
         assert isinstance(self.rows, MemoryRows)
         subsample = self.subsample and self.subsample.redrawn(**vectors)
         return replace(self, rows=self.rows.redrawn(**vectors), subsample=subsample)
+
+    def measured(
+        self, tau: float, coef: Floats, n_iter: int, status: Status, effects: Floats | None = None
+    ) -> Solution:
+        """For coefficients that were found some other way, with their check loss on these rows."""
+        block = whole(self.rows)
+        r = block.y - Solution(self.coordinates, tau, coef, 0.0, effects=effects).fitted(block)
+        loss = float(block.weighted(r) @ (tau - (r < 0)))
+        return self.solution(tau, coef, loss, n_iter, status, effects=effects)
 
     def solution(
         self, tau: float, coef: Floats, objective: float, n_iter: int, status: Status, **more: Any
