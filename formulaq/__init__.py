@@ -21,11 +21,15 @@ from formulaq.errors import (
     UnavailableError,
 )
 from formulaq.quantile.api import quantreg, quantreg_arrays
+from formulaq.quantile.decomposition.api import decompose
+from formulaq.quantile.decomposition.results import Decomposition
 from formulaq.quantile.inference.wald import WaldTest
 from formulaq.quantile.models.censored import censored_quantreg
 from formulaq.quantile.models.iv import iv_quantreg
 from formulaq.quantile.models.lasso import Lasso
+from formulaq.quantile.models.moments import moments_quantreg
 from formulaq.quantile.models.path import LassoPath, lasso_path
+from formulaq.quantile.models.unconditional import unconditional_quantreg
 from formulaq.quantile.options import DrawRecord, IterationRecord, SolverOptions
 from formulaq.quantile.results.estimates import ModelNames
 from formulaq.quantile.results.fits import QuantileFit, QuantileFitSet, SandwichMatrices
@@ -46,6 +50,7 @@ __all__ = [
     "CovarianceRecord",
     "DataError",
     "DataWarning",
+    "Decomposition",
     "DrawRecord",
     "FormulaError",
     "FormulaqError",
@@ -73,11 +78,14 @@ __all__ = [
     "WeightFunctions",
     "anova",
     "censored_quantreg",
+    "decompose",
     "iv_quantreg",
     "lasso_path",
+    "moments_quantreg",
     "quantreg",
     "quantreg_arrays",
     "robust_cov",
+    "unconditional_quantreg",
 ]
 
 # Pickles name this module, so that the classes are free to move.

@@ -21,6 +21,7 @@ RESULTS = (
     fq.Summary,
     fq.Prediction,
     fq.LassoPath,
+    fq.Decomposition,
 )
 PUBLIC = {name: getattr(fq, name) for name in fq.__all__} | {
     f"{kind.__name__}.{name}": member

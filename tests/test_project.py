@@ -56,6 +56,7 @@ def test_the_reference_names_everything_public():
         fq.Summary,
         fq.Prediction,
         fq.LassoPath,
+        fq.Decomposition,
     )
     members = {name for kind in classes for name in dir(kind) if not name.startswith("_")}
     assert [

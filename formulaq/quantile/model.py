@@ -60,6 +60,7 @@ class Model:
     family: ClassVar[str | None] = None  # another estimator, whose methods of inference it takes
     without_errors: ClassVar[str | None] = None  # why it has none
     has_least_squares: ClassVar[bool] = False  # as a counterpart, for its plot
+    is_conditional: ClassVar[bool] = True  # whether it fits quantiles of each row's response
     has_objective: ClassVar[bool] = False  # whether it minimises a sum of check losses
     has_likelihood: ClassVar[bool] = False  # whether that sum is the plain one
     why_draws_fail: ClassVar[str | None] = None  # unless it is that they lose a rare level
@@ -123,6 +124,14 @@ class Model:
     @property
     def forbids_crossing(self) -> bool:
         return False
+
+    def outcomes(self, taus: list[float], response: Floats) -> Floats:
+        """What the fitted values are fitted to: rows x quantiles, or one column for all."""
+        return response[:, None]
+
+    def part_errors(self, problem: Problem, clustered: bool) -> dict[str, Floats]:
+        """The standard errors of any estimates that do not go by tau."""
+        return {}
 
     def term_params(self, positions: Sequence[int]) -> Floats:
         return self.params[positions][:, self.terms]
@@ -198,7 +207,7 @@ class Model:
 
     def count_crossings(self) -> int:
         """The rows at which a higher quantile is fitted below a lower one."""
-        if self.n_crossings is None and len(self.solutions) > 1:
+        if self.n_crossings is None and len(self.solutions) > 1 and self.is_conditional:
             ordered = sorted(self.solutions, key=lambda solution: solution.tau)
             with own_threads(self.n_jobs):
                 rows = self.coordinates.working(self.rows("A count of crossings"))

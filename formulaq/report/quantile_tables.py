@@ -18,13 +18,17 @@ class Layout(NamedTuple):
     bare: bool  # whether the estimator has no errors at all, and so no columns for them
 
 
-def summarise(fit: Any, title: str, facts: dict[str, str], layout: Layout, full: bool) -> Summary:
+def summarise(
+    fit: Any, title: str, facts: dict[str, str], layout: Layout, full: bool, parts: dict[str, Any]
+) -> Summary:
+    """`parts` are tables of any estimates that do not go by tau."""
+    more = [_of_parts(parts, layout, set(fit.dropped))] if parts else []
     shows, alpha = layout.shows, layout.alpha
     single = isinstance(fit.tau, float)
     fits, notes = [fit] if single else list(fit), fit.notes
     if single or full:
         tables = [_in_full(one, layout) for one in fits]
-        return Summary(title, facts, tables, notes)
+        return Summary(title, facts, tables + more, notes)
     if len(fits) > _MOST_SIDE_BY_SIDE:
         taus = np.array(fit.tau)
         wanted = np.quantile(taus, [0.09, 0.25, 0.5, 0.75, 0.91])
@@ -38,7 +42,7 @@ def summarise(fit: Any, title: str, facts: dict[str, str], layout: Layout, full:
         if shows == "intervals":
             beneath = f"{100 * (1 - alpha):g}% intervals in brackets."
         notes.insert(0, f"{numbers.STAR_LEGEND}. {beneath}")
-    return Summary(title, facts, [_side_by_side(fits, layout)], notes)
+    return Summary(title, facts, [_side_by_side(fits, layout), *more], notes)
 
 
 def _rows(fit: Any, layout: Layout) -> Any:
@@ -68,19 +72,28 @@ def _in_full(fit: Any, layout: Layout) -> Table:
 
 
 def _side_by_side(fits: list[Any], layout: Layout) -> Table:
-    columns = [_column(fit, layout) for fit in fits]
-    labels = [label for term in layout.terms for label in (term, "")]
-    rows = [list(cells) for cells in zip(labels, *columns)]
+    rows = _beside([_column(_rows(fit, layout), layout, set(fit.dropped)) for fit in fits], layout)
     footer = [["N", *(f"{fit.nobs:,}" for fit in fits)]]
     if hasattr(fits[0], "prsquared"):
         footer.append(["Pseudo R²", *(numbers.fixed(fit.prsquared, 3) for fit in fits)])
     header = ["tau", *(f"{fit.tau:g}" for fit in fits)]
-    return Table(header, rows if layout.shows else rows[::2], footer)
+    return Table(header, rows, footer)
 
 
-def _column(fit: Any, layout: Layout) -> list[str]:
-    cells, dropped = [], set(fit.dropped)
-    for row in _rows(fit, layout):
+def _of_parts(parts: dict[str, Any], layout: Layout, dropped: set[str]) -> Table:
+    tables = (part.loc[layout.terms].reset_index().itertuples() for part in parts.values())
+    return Table(["", *parts], _beside([_column(own, layout, dropped) for own in tables], layout))
+
+
+def _beside(columns: list[list[str]], layout: Layout) -> list[list[str]]:
+    labels = [label for term in layout.terms for label in (term, "")]
+    rows = [list(cells) for cells in zip(labels, *columns)]
+    return rows if layout.shows else rows[::2]
+
+
+def _column(rows: Any, layout: Layout, dropped: set[str]) -> list[str]:
+    cells = []
+    for row in rows:
         beneath = f"({numbers.significant(row.std_error, 3) or 'n/a'})"
         if layout.shows == "intervals":
             beneath = f"[{numbers.significant(row.lower, 3)}, {numbers.significant(row.upper, 3)}]"

@@ -31,6 +31,11 @@ def sweep_of(block: Block, weights: Floats) -> Sweep:
     return Sweep(dummies_of(block), weights)
 
 
+def own_sweep(block: Block) -> Sweep:
+    """Under the block's own weights, made once."""
+    return block.once("sweep", block.w, lambda own: sweep_of(own, own.weights))
+
+
 def centred(block: Block, weights: Floats) -> Floats:
     """The columns less their weighted least squares fit on any absorbed effects. With one
     factor, that is their group's mean."""

@@ -20,6 +20,8 @@ _RIDGES = (1e-14, 1e-12, 1e-10)
 _FACTORED_LIMIT = 1300
 # The preconditioner holds this many rows for each column of R. More would fill its factor in.
 _HEAVY_ROWS = 1.2
+# While no weight is this many times the median, the diagonal of S is a better one.
+_EVEN = 30
 _MOST_ITERATIONS = 400
 ACCURACY = 1e-12
 
@@ -143,7 +145,14 @@ class Sweep:
         S = LinearOperator(
             gram.shape, lambda v: gram @ v - back @ (cross @ v * inverse), dtype=float
         )
-        M = LinearOperator(gram.shape, _sparse_solver(self._nearly_reduced() + ridge), dtype=float)
+        if self.W.max() < _EVEN * np.median(self.W):
+            M = diags_array(
+                1 / np.maximum(gram.diagonal() - inverse @ cross**2, 1e-6 * gram.diagonal())
+            )
+        else:
+            M = LinearOperator(
+                gram.shape, _sparse_solver(self._nearly_reduced() + ridge), dtype=float
+            )
         exact: list[Callable[[Floats], Floats]] = []
 
         def solve(rhs: Floats) -> Floats:
@@ -161,8 +170,8 @@ class Sweep:
         """A matrix like S that is cheap to factor. Each row of R is taken from the heaviest in
         its group. The heaviest differences enter whole, and the others on the diagonal alone.
 
-        Under even weights the diagonal is what counts. Near an optimum the weight lies on about
-        as many rows as there are columns, and those are all of S."""
+        Near an optimum the weight lies on about as many rows as there are columns, and those are
+        all of S."""
         from scipy.sparse import diags_array
 
         columns, W = self.columns, self.W

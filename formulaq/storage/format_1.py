@@ -147,6 +147,7 @@ def _inference(old: Any, cluster_name: str | None, taus: list[float]) -> State:
         "keywords": keywords | ({"cluster": cluster_name or ""} if settings.clustered else {}),
         "n_clusters": old.n_clusters,
         "findings": dict.fromkeys(taus),  # its notes stay as they were
+        "part_errors": {},
         "doubts": _notes(old.notes),
         "kind": kind,
         "arrays": arrays,

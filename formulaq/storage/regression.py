@@ -89,6 +89,7 @@ def _state(inference: Inference, positions: list[int]) -> State:
             "keywords": pick(method, " ".join(["alpha", *method.keywords()])),
             "n_clusters": inference.n_clusters,
             "findings": inference.findings,
+            "part_errors": inference.part_errors,
             "doubts": design.stored_doubts(inference.doubts),
             "kind": kind,
             "arrays": arrays,
@@ -120,6 +121,6 @@ def _inference(state: State) -> Inference:
         if density:
             kind, width, spacing = density
             arrays["densities"][at] = Density(kind, fit, width, spacing and replace(fit, **spacing))
-    known = {name: own[name] for name in ("n_clusters", "findings")}
+    known = {name: own[name] for name in ("n_clusters", "findings", "part_errors")}
     doubts = design.restored_doubts(own["doubts"])
     return _KINDS[own["kind"]][0](model, method, **arrays, **known, doubts=doubts)

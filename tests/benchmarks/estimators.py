@@ -7,6 +7,7 @@ import pandas as pd
 
 import formulaq as fq
 from tests.benchmarks import workloads
+from tests.benchmarks.costs import peak_bytes
 from tests.benchmarks.timing import in_r, show, timed
 
 
@@ -102,6 +103,44 @@ def durations():
     )
 
 
+def least_squares():
+    import pyfixest
+
+    data, taus = workloads.workers(1_000_000, 50_000, 5000), np.arange(1, 10) / 10
+    data["z"], formula = np.sin(data.index), "y ~ x + z | worker + firm"
+    with warnings.catch_warnings(action="ignore"):
+        theirs, _ = timed(lambda: pyfixest.feols(formula, data, vcov={"CRV1": "worker"}))
+    for function in (fq.unconditional_quantreg, fq.moments_quantreg):
+        seconds, _ = timed(lambda: function(formula, data, taus, cluster="worker").bse)  # noqa: B023
+        what = (
+            f"`{function.__name__}`, 1,000,000 rows, 50,000 x 5,000 levels, 9 quantiles, clustered"
+        )
+        yield row(what, seconds, "one feols", theirs, "0.33")
+
+
+def decomposition():
+    data = workloads.real(
+        "AER", "CPS1988", ["wage", "education", "experience", "ethnicity", "smsa"]
+    )
+    data, formula = (
+        data.rename(columns={"ethnicity": "group"}),
+        "log(wage) ~ education + experience + I(experience^2) + smsa",
+    )
+    seconds, _ = timed(lambda: fq.decompose(formula, data, group="group", seed=1))
+    job = {
+        "task": "decomposition_fits",
+        "formula": formula,
+        "taus": workloads.FIVE,
+        "methods": ["br", "fn"],
+    }
+    theirs = min(peer["seconds"] for peer in in_r(data, job).values())
+    peak = peak_bytes(lambda: fq.decompose(formula, data, group="group", n_boot=4)) / (
+        8 * len(data)
+    )
+    what = f"decomposition of CPS1988, 100 draws, in {peak:.0f} numbers for each row"
+    yield row(what, seconds, "the same fits by rq", theirs, "20")
+
+
 def row(what, seconds, peer, theirs, target):
     return [what, f"{seconds:.3g}", f"{peer}, {theirs:.3g}", f"**{theirs / seconds:.2g}**", target]
 
@@ -109,7 +148,7 @@ def row(what, seconds, peer, theirs, target):
 def main(names):
     parts = [
         part
-        for part in (lasso, noncrossing, instruments, durations)
+        for part in (lasso, noncrossing, instruments, durations, least_squares, decomposition)
         if not names or part.__name__ in names
     ]
     with warnings.catch_warnings(action="ignore", category=fq.FormulaqWarning):

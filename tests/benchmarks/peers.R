@@ -106,6 +106,13 @@ durations <- function(method) {
   list(seconds = timed(function() crq(formula, data = data, method = method))$seconds)
 }
 
+# A decomposition fits each group at 100 quantiles, once and then in each of 100 draws.
+decomposition_fits <- function(method) {
+  fit <- function(part) rq(as.formula(job$formula), job$taus, part, weights = w, method = method)
+  parts <- split(transform(data, w = rexp(job$n)), data$group)
+  list(seconds = timed(function() lapply(parts, fit))$seconds * 101 * 100 / length(job$taus))
+}
+
 covariance <- function(method) {
   x <- as.matrix(data)
   run <- timed(function() switch(method,

@@ -128,7 +128,84 @@ def censoring():
     table({"Powell": partial(case, *powell), "Peng and Huang": partial(case, *peng_huang)})
 
 
+def shifted(stream, n=1000, clusters=None):
+    """y is normal with variance 2, so a shift in x moves each of its quantiles by 1."""
+    shared = np.arange(n) % (clusters or n)
+    u, x = ((stream.normal(size=n) + stream.normal(size=n)[shared]) / 2**0.5 for _ in range(2))
+    return pd.DataFrame({"y": x + u, "x": x, "g": shared, "w": stream.uniform(0.3, 3, n)})
+
+
+def short_panel(stream, groups, length):
+    """The coefficient of x at tau is 1 + z(tau)."""
+    unit, n = np.arange(groups).repeat(length), groups * length
+    effects = stream.chisquare(1, groups)[unit]
+    x = (effects + stream.chisquare(1, n)) / 2
+    y = effects + x + (1 + x + effects) * stream.normal(size=n)
+    columns = {"y": y, "x": x, "g": unit, "t": np.arange(n) % length}
+    return pd.DataFrame(columns | {"w": stream.uniform(0.3, 3, groups)[unit]})
+
+
+def two_groups(stream, n=600, clusters=None):
+    """A quarter of the rows are in group 1. `true_effects` has the answer."""
+    data = shifted(stream, n, clusters).assign(group=lambda d: d.g % 4 == 0)
+    u, data["x"] = data.y - data.x, data.x + 0.5 * data.group
+    return data.assign(y=np.where(data.group, 0.3 + 1.5 * data.x, data.x) + u)
+
+
+def true_effects(z):
+    reference, counterfactual, other = 2**0.5 * z, 0.5 + 2**0.5 * z, 1.05 + 3.25**0.5 * z
+    return np.c_[other - reference, other - counterfactual, counterfactual - reference]
+
+
+def unconditional():
+    def case(stream, clusters, **keywords):
+        fits = fq.unconditional_quantreg(
+            "y ~ x", shifted(stream, clusters=clusters), TAUS, **keywords
+        )
+        return covers(fits, "x", 1)
+
+    table({"unconditional": case})
+
+
+def moments():
+    def replicate(groups, length, keywords, stream):
+        fits = fq.moments_quantreg(
+            "y ~ x | g", short_panel(stream, groups, length), TAUS, **keywords
+        )
+        return [*covers(fits, "x", 1 + Z), (fits.params.iloc[0, 0] - 1 - Z[0]) * 10]
+
+    cases = [
+        (100, 50, {}),
+        (100, 50, {"weights": "w"}),
+        (100, 10, {}),
+        (100, 10, {"jackknife": "t"}),
+    ]
+    found = (
+        [f"{case[0]} x {case[1]}", *map(str, [case[2] or ""]), *rates(partial(replicate, *case))]
+        for case in cases
+    )
+    show(
+        ["groups x rows", "keywords", "0.25", "0.5", "0.75", "bias at 0.25, in thousandths"], found
+    )
+
+
+def decomposition():
+    def replicate(stream):
+        gap = fq.decompose("y ~ x", two_groups(stream), TAUS, group="group", n_boot=50, seed=stream)
+        limits, truth = (gap.conf_int(), gap.conf_int(uniform=True)), true_effects(Z).ravel()
+        each, joint = (
+            ((own.lower <= truth) & (truth <= own.upper)).to_numpy().reshape(3, 3) for own in limits
+        )
+        return [*each.mean(axis=0), *joint.all(axis=0)]
+
+    effects = ["total", "structure", "composition"]
+    show(
+        [*effects, *(f"{name}, band" for name in effects)],
+        [rates(replicate, REPLICATIONS * 2 // 5)],
+    )
+
+
 if __name__ == "__main__":
-    for part in (selection, instruments, weak, censoring):
+    for part in (selection, instruments, weak, censoring, unconditional, moments, decomposition):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -51,19 +51,35 @@ def results():
         "iv": fq.iv_quantreg("y ~ g | x ~ I(x + z)", data, [0.4, 0.6], method="smoothed"),
         "powell": fq.censored_quantreg("y ~ x + z", data, [0.4, 0.6], left=4, right=data.x + 8),
         "peng-huang": fq.censored_quantreg("y ~ x", data, [0.4, 0.6], event=data.w > 0.8),
+        "unconditional": fq.unconditional_quantreg("y ~ x | g", data, [0.4, 0.6]),
+        "moments": fq.moments_quantreg("y ~ x | firm + g", data, [0.4, 0.6]),
+        "decomposition": fq.decompose(
+            "y ~ x", data, [0.4, 0.6], group=data.z > 0, n_boot=3, seed=1
+        ),
+        "path": fq.lasso_path("y ~ x + z", data, 0.4, [0.1, 0.01]),
         "without data": small,
         "covariance": fq.robust_cov(data, "~ log(x) + scale(z)", method="mm"),
     }
 
 
 def answers(result):
+    if isinstance(result, fq.LassoPath):
+        return np.ravel([fit.predict(NEW) for fit in result]).tolist()
     tidy = result.tidy().select_dtypes("number")
     if isinstance(result, fq.RobustCovariance):
         parts = [tidy, result.mahalanobis(NEW), result.distances, result.robust_weights]
+    elif isinstance(result, fq.Decomposition):
+        parts = [tidy, result.quantiles, result.conf_int(uniform=True)]
     elif result.cov_type == "none":
         parts = [tidy, result.predict(NEW), result.resid, result.post_selection().bse]
     elif not hasattr(result, "prsquared"):
-        parts = [tidy, result.cov_params(), result.with_cov("robust").bse]
+        parts = [
+            tidy,
+            result.cov_params(),
+            result.with_cov("robust").bse,
+            result.resid,
+            getattr(result, "scale", []),
+        ]
     else:
         parts = [tidy, result.predict(NEW), result.prsquared]
         parts += [] if result.cov_type == "rank" else [result.cov_params()]

@@ -29,7 +29,8 @@ def test_every_format_opens_whole(version):
     expected = json.loads(path.with_suffix(".json").read_text())
     for name, result in pickle.loads(path.read_bytes()).items():
         assert_allclose(answers(result), expected[name], rtol=1e-8, atol=1e-12, err_msg=name)
-        assert "Observations" in result.summary().as_text()
+        shown = result[0.1] if isinstance(result, fq.LassoPath) else result
+        assert "Observations" in shown.summary().as_text()
 
 
 def test_a_new_process_gives_the_same_answers(tmp_path):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from formulaq.formula.data import frames
 from formulaq.formula.design.matrix import ModelMatrix
 from formulaq.formula.design.model_frame import RowCounts, side_value
 from formulaq.formula.design.spec import DesignSpec
+from formulaq.formula.variables.values import Labels
 from formulaq.rows import MemoryRows, Rows
 from formulaq.rows.sparse import dense
 
@@ -101,6 +102,10 @@ class MemoryDesign(Design):
         """Of values for each complete row, those of the rows that have a weight."""
         w = self.matrix.sides.get("weights")
         return values if w is None or w.all() else values[..., w > 0]
+
+    def side_levels(self, name: str, given: object) -> list[Any]:
+        """What the codes of a side column of labels stand for."""
+        return cast(Labels, side_value(name, given, frames.Columns(self.frame))).levels
 
     def side(self, name: str) -> Floats:
         return self.weighted_rows(self.matrix.sides[name])

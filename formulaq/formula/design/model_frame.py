@@ -19,7 +19,7 @@ from formulaq.formula.variables.scope import Scope
 from formulaq.formula.variables.values import Labels, Numbers, Value
 
 # Side columns go with the rows but are no terms. Each is known by its keyword, such as "weights",
-# and is given as a column's name, a Series or an array. "cluster" holds labels, others numbers.
+# and is given as a column's name, a Series or an array. Some hold labels, and most numbers.
 Sides = Mapping[str, object]
 
 
@@ -166,6 +166,10 @@ def side_value(argument: str, given: object, columns: Columns) -> Value:
     column = aligned(argument, given, columns)
     if argument == "cluster":
         return values.labels_of(argument, column)
+    if argument in ("group", "jackknife"):  # labels whose order matters
+        labels = values.labels_of(argument, column)
+        levels = labels.levels if labels.ordered else values.sorted_levels(labels.levels)
+        return Labels(labels.recoded(levels), levels, ordered=True)
     numbers = values.as_numbers(argument, column)
     for problem, rows in (("negative", numbers < 0), ("infinite", np.isinf(numbers))):
         if argument == "weights" and rows.any():

@@ -33,6 +33,7 @@ def open_design(
     progress: bool | None = None,
     wide: bool = False,
     instrumented: bool = False,
+    absorb_all: bool = False,
     **sides: object,
 ) -> Design:
     """Unless it is for a `regression`, the formula lists numeric variables alone. '.' stands for
@@ -53,7 +54,7 @@ def open_design(
         return open_partitioned(formula, data, namespace, sides, missing, progress)
     frame = read(formula, scope, sides, response=regression, numeric_only=not regression)
     n = frame.counts.complete
-    spec = planning.plan(formula, scope, frame, missing, Room(n, n, wide))
+    spec = planning.plan(formula, scope, frame, missing, Room(n, n, wide), absorb_all)
     own = frames.snapshot(scope.columns.frame)
     matrix = spec.build(frame)
     if instrumented:
@@ -61,6 +62,14 @@ def open_design(
             formula, scope, frame, spec, Room(n, n)
         )
     return MemoryDesign(spec, frame.counts, "weights" in sides, matrix, own)
+
+
+def first_effect(text: object) -> str | None:
+    """The name of a formula's first fixed effect, if it has any."""
+    if not isinstance(text, str):
+        return None
+    formula = parse(text, ("any column",) if uses_dot(text) else ())
+    return formula.term_label(formula.effects[0]) if formula.effects else None
 
 
 def _checked(missing: str, sides: dict[str, object]) -> dict[str, object]:

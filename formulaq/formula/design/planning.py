@@ -25,7 +25,12 @@ _FEW_DUMMIES, _CHEAP_DUMMIES = 12, 3e7
 
 
 def plan(
-    formula: Formula, scope: Scope, frame: ModelFrame, missing: str, room: Room
+    formula: Formula,
+    scope: Scope,
+    frame: ModelFrame,
+    missing: str,
+    room: Room,
+    absorb_all: bool = False,
 ) -> FormulaSpec:
     regression = formula.response is not None
     for position in formula.removed:  # a misspelt `- id` would silently stay in the model
@@ -36,7 +41,7 @@ def plan(
         doubt(line, DataWarning)
     frame.counts.check(missing)
 
-    effects = _effects(formula, frame) if formula.effects else []
+    effects = _effects(formula, frame, absorb_all) if formula.effects else []
     plain = all(isinstance(v, Numbers) and len(v.columns) == 1 for v in frame.variables.values())
     if plain and regression and not effects and formula.regressors:
         columns = _plain_columns(formula, room)
@@ -146,7 +151,7 @@ def _numbered(label: str, width: int) -> list[str]:
     return [f"{label}[{j}]" for j in range(width)] if width > 1 else [label]
 
 
-def _effects(formula: Formula, frame: ModelFrame) -> list[Effect]:
+def _effects(formula: Formula, frame: ModelFrame, absorb_all: bool) -> list[Effect]:
     """The largest is absorbed. While the others' dummies are cheap they are terms like any, and
     the fit then ends on a vertex."""
     effects = [
@@ -155,7 +160,9 @@ def _effects(formula: Formula, frame: ModelFrame) -> list[Effect]:
     ]
     largest = max(effects, key=lambda effect: len(effect.levels), default=None)
     dummies = sum(len(effect.levels) - 1 for effect in effects if effect is not largest)
-    if dummies > _FEW_DUMMIES and frame.counts.complete * dummies**2 > _CHEAP_DUMMIES:
+    if absorb_all or (
+        dummies > _FEW_DUMMIES and frame.counts.complete * dummies**2 > _CHEAP_DUMMIES
+    ):
         return effects
     return [effect._replace(absorbed=effect is largest) for effect in effects]
 

@@ -98,7 +98,8 @@ class Method:
             if n_clusters:
                 advice = self.instead("finer clusters")
                 support.review_clusters(model, problem, n_clusters, self.least_clusters, advice)
-        return replace(inference, n_clusters=n_clusters, doubts=doubts)
+        parts = model.part_errors(problem, n_clusters is not None)
+        return replace(inference, n_clusters=n_clusters, doubts=doubts, part_errors=parts)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,6 +165,7 @@ class Inference:
     doubts: list[Doubt] = field(default_factory=list, kw_only=True)
     # By tau, what `Method.review` has found so far. It is stored, so it holds plain values.
     findings: dict[float, Any] = field(default_factory=dict, kw_only=True)
+    part_errors: dict[str, Floats] = field(default_factory=dict, kw_only=True)
     has_covariance: ClassVar[bool] = False
 
     @property

@@ -25,6 +25,10 @@ def errors_with_effects(
     inference: Inference, positions: list[int], X: Floats, groups: Ints
 ) -> tuple[Floats, Floats]:
     """The errors at new rows and their degrees of freedom, each rows x quantiles."""
+    if inference.model.methods_of() != "linear":
+        raise UnavailableError(
+            "get_prediction() has no errors for this estimator's fixed effects. Use predict()."
+        )
     if not (isinstance(inference, Sandwich) and inference.method.has_independent_rows):
         raise UnavailableError(
             "With fixed effects, get_prediction() needs errors that take the rows as independent: "

@@ -109,7 +109,10 @@ class LeastSquares:
 def columns(block: Block) -> Floats:
     """Centred under w, which each block does once."""
     if "centred" not in block.derived:
-        block.derived["centred"] = effects.centred(block, block.weights)
+        is_grouped = block.groups is not None
+        block.derived["centred"] = (
+            effects.own_sweep(block).regress(block.X)[1] if is_grouped else block.X
+        )
     return block.derived["centred"]
 
 

@@ -48,7 +48,7 @@ class Spread:
         r, logs = block.once("log sizes", self.solution, partial(_log_sizes, self.solution))
         fitted = self.coef @ leverage.columns(block)
         if block.groups is not None:
-            fitted += effects.sweep_of(block, block.weights).fitted((logs - self.mean) * (r != 0))
+            fitted += effects.own_sweep(block).fitted((logs - self.mean) * (r != 0))
         log_spread = fitted.clip(-_LOG_SPREAD_RANGE, _LOG_SPREAD_RANGE)
         places = (logs - log_spread + (_BIN_OF_ONE / _BINS_PER_UNIT - self.mean)) * _BINS_PER_UNIT
         bins = places.clip(0, _BINS - 1).astype(np.intp) + _BINS * (r > 0)

@@ -167,8 +167,8 @@ def _review_groups(count: int, length: float, tau: float) -> None:
         doubt(
             f"Groups are short ({length:.3g} rows on average, in {count:,} groups), so their "
             "effects are noisy. Where the spread depends on the terms that biases the slopes, and "
-            "more groups only narrow the intervals about the bias. Use longer groups, or a tau "
-            "nearer 0.5.",
+            "more groups only narrow the intervals about the bias. Use longer groups, a tau "
+            "nearer 0.5, or moments_quantreg().",
             InferenceWarning,
             Status.SHORT_GROUPS,
             tau,

@@ -30,7 +30,7 @@ def pivotal(rows: PenalisedRows, tau: float, seed: int) -> float:
     """Belloni and Chernozhukov's: 1.1 times the 0.9 quantile of the largest score that the true
     coefficients would have, whose distribution is known."""
     block, penalised = rows.block, rows.scales > 0
-    sweep = None if block.groups is None else effects.sweep_of(block, block.weights)
+    sweep = None if block.groups is None else effects.own_sweep(block)
     stream, largest = np.random.default_rng([seed, 0]), []
     for _ in range(_DRAWS // _DRAWS_AT_ONCE):
         signs = tau - (stream.random((_DRAWS_AT_ONCE, len(block))) <= tau)

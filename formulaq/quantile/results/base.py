@@ -121,6 +121,7 @@ class QuantileResult(Particulars[Table, Number, Count, Flags, Names]):
         >>> fit.test_constant_spread().pvalue < 0.001
         True
         """
+        self._require("The test of the spread", self._model.has_likelihood)
         model = self._model.at(self._positions)
         with own_threads(model.n_jobs):
             rows = model.problem("test_constant_spread()").rows
@@ -237,7 +238,8 @@ class QuantileResult(Particulars[Table, Number, Count, Flags, Names]):
             "none; see below" if bare else method.assumption(self._inference.n_clusters)
         )
         layout = Layout(model.listed_terms(self._positions), method.shows, self._alpha(alpha), bare)
-        return summarise(self, model.title, facts, layout, _checks.flag("full", full))
+        parts = {name: self._part(name, layout.alpha) for name in getattr(model, "parts", ())}
+        return summarise(self, model.title, facts, layout, _checks.flag("full", full), parts)
 
     def plot(
         self,
@@ -310,4 +312,5 @@ class QuantileResult(Particulars[Table, Number, Count, Flags, Names]):
         >>> fits.plot_fit().get_xlabel()
         'income'
         """
+        self._require("plot_fit()", self._model.is_conditional)
         return plotting.curves(self.predict, self._model, x, at or {}, ax)

@@ -91,6 +91,15 @@ class Estimates(Generic[Table, Number, Count, Flags, Names]):
             return self._picked(design.require_rows(what).table(per_row, taus))
         return self._picked(table_for_new(design, new, per_row, taus))
 
+    def _residuals(self, function: Callable[..., Floats]) -> Callable[..., Floats]:
+        """The model stays behind unless it is needed, since this may be sent to a worker."""
+        model = self._model
+        return (
+            function
+            if model.is_conditional
+            else partial(function, outcomes=partial(model.outcomes, self._taus))
+        )
+
     def _doubts(self) -> list[Doubt]:
         return self._model.doubts + self._inference.doubts
 
@@ -164,12 +173,12 @@ class Estimates(Generic[Table, Number, Count, Flags, Names]):
     @property
     def resid(self) -> Table:
         """The response less the fitted values."""
-        return self._by_row(prediction.residuals, "resid")
+        return self._by_row(self._residuals(prediction.residuals), "resid")
 
     @property
     def wresid(self) -> Table:
         """The residuals times the weights."""
-        return self._by_row(prediction.weighted_residuals, "wresid")
+        return self._by_row(self._residuals(prediction.weighted_residuals), "wresid")
 
     @property
     def objective(self) -> Number:

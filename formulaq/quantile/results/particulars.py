@@ -1,15 +1,16 @@
 """The members that only some estimators have. For any other they raise an error that says so."""
 
 import math
-from collections.abc import Callable
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
+from formulaq._distributions import t_critical
 from formulaq._threads import own_threads
 from formulaq.doubts import doubt, gathered
 from formulaq.errors import InferenceWarning, UnavailableError
-from formulaq.quantile.inference.base import choose_method
+from formulaq.quantile.inference.base import choose_method, ratio
 from formulaq.quantile.results.estimates import Count, Estimates, Flags, Names, Number, Table
 from formulaq.rows import whole
 
@@ -17,8 +18,8 @@ _LASSO, _INSTRUMENTS = "a fit with penalty=Lasso()", "a fit of iv_quantreg()"
 
 
 class Particulars(Estimates[Table, Number, Count, Flags, Names]):
-    def _own(self, method: str, member: str, needs: str) -> Callable[..., Any]:
-        """A method that only some kinds of `Model` have."""
+    def _own(self, method: str, member: str, needs: str) -> Any:
+        """What only some kinds of `Model` have."""
         if not hasattr(self._model, method):
             raise UnavailableError(f"{member} needs {needs}.")
         return getattr(self._model, method)
@@ -50,6 +51,23 @@ class Particulars(Estimates[Table, Number, Count, Flags, Names]):
     def first_stage(self) -> pd.DataFrame:
         """For each endogenous term, the instruments' robust F, its p-value and their partial R²."""
         return self._own("first_stage", "first_stage", _INSTRUMENTS)()
+
+    @property
+    def location(self) -> pd.DataFrame:
+        """Of quantiles via moments: each term's effect on the mean, with its inference."""
+        return self._part("location", self._alpha(None))
+
+    @property
+    def scale(self) -> pd.DataFrame:
+        """Of quantiles via moments: each term's effect on the mean absolute deviation."""
+        return self._part("scale", self._alpha(None))
+
+    def _part(self, name: str, alpha: float) -> pd.DataFrame:
+        estimates = self._own("parts", name, "a fit of moments_quantreg()")[name][self._model.terms]
+        errors, df = self._inference.part_errors.get(name, np.nan * estimates), self._inference.df
+        limits = estimates[:, None] + np.outer(errors, [-1, 1]) * t_critical(alpha, df)
+        columns = self._inference_columns(estimates, errors, ratio(estimates, errors), limits, df)
+        return pd.DataFrame(columns, self._terms.rename("term"))
 
     def post_selection(self, cov_type: str = "robust", *, alpha: float | None = None) -> Self:
         """Estimates and intervals for a lasso's exempt terms, by double selection.

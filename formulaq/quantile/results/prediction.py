@@ -46,13 +46,20 @@ def fitted(solutions: list[Solution], matrix: ModelMatrix) -> Floats:
     return values.T
 
 
-def residuals(solutions: list[Solution], matrix: ModelMatrix) -> Floats:
-    values = fitted(solutions, matrix)
-    return np.subtract(np.asarray(matrix.response)[:, None], values, out=values)
+Outcomes = Callable[[Floats], Floats]  # from the response to what was fitted, if that differs
 
 
-def weighted_residuals(solutions: list[Solution], matrix: ModelMatrix) -> Floats:
-    r, w = residuals(solutions, matrix), matrix.sides.get("weights")
+def residuals(
+    solutions: list[Solution], matrix: ModelMatrix, outcomes: Outcomes | None = None
+) -> Floats:
+    values, y = fitted(solutions, matrix), np.asarray(matrix.response)
+    return np.subtract(outcomes(y) if outcomes else y[:, None], values, out=values)
+
+
+def weighted_residuals(
+    solutions: list[Solution], matrix: ModelMatrix, outcomes: Outcomes | None = None
+) -> Floats:
+    r, w = residuals(solutions, matrix, outcomes), matrix.sides.get("weights")
     return r if w is None else np.where(w[:, None] > 0, r * w[:, None], 0.0)
 
 

@@ -11,6 +11,7 @@ from formulaq.rows import Block, effects
 from formulaq.rows.effects import Identification
 
 _ALL = slice(None)
+_OF_GROUPS_ALONE = ("dummies", "sweep")  # among what a block derives
 
 
 class Runs:
@@ -66,7 +67,7 @@ class GroupOrigins(NamedTuple):
         y[runs.levels] = runs.quantiles(block.y, ones, 0.5)
         if len(groups) == 1:
             return cls(X, y, Identification(len(runs.levels)))
-        sweep = effects.sweep_of(block, ones)
+        sweep = effects.own_sweep(block) if block.w is None else effects.sweep_of(block, ones)
         known = slice(sweep.columns.width)
         for _ in range(2):  # the second leaves only rounding of a column that they absorb
             X[:, known] += sweep.regress(block.X - effects.summed(X, groups))[0]
@@ -81,4 +82,5 @@ class GroupOrigins(NamedTuple):
     def block(self, block: Block) -> Block:
         assert block.groups is not None
         X, y = effects.summed(self.X, block.groups), effects.summed(self.y, block.groups)
-        return replace(block, X=np.subtract(block.X, X, out=X), y=block.y - y, derived={})
+        same = {name: own for name, own in block.derived.items() if name in _OF_GROUPS_ALONE}
+        return replace(block, X=np.subtract(block.X, X, out=X), y=block.y - y, derived=same)

@@ -125,6 +125,13 @@ class Problem:
         subsample = self.subsample and self.subsample.redrawn(**vectors)
         return replace(self, rows=self.rows.redrawn(**vectors), subsample=subsample)
 
+    def known_effects(self, effects: Floats) -> Floats:
+        """Least squares effects as a `Solution` holds them: NaN for a level without weight."""
+        origins, groups = self.coordinates.origins, whole(self.rows).groups
+        assert origins is not None and groups is not None
+        seen = np.bincount(groups.ravel(), minlength=len(origins.y)) > 0
+        return np.where(seen, np.pad(effects, (0, len(seen) - len(effects))), np.nan)
+
     def measured(
         self, tau: float, coef: Floats, n_iter: int, status: Status, effects: Floats | None = None
     ) -> Solution:

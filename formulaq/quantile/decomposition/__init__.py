@@ -1,0 +1,1 @@
+"""The gap between two groups, split into composition and structure."""
