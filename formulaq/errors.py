@@ -31,6 +31,9 @@ class UnknownKeyError(ArgumentError, KeyError):
     __str__ = Exception.__str__  # KeyError would print the message in quotes
 
 
+UnknownTauError = UnknownKeyError  # as pickles of formulaq 0.1.0 name it
+
+
 class StorageError(FormulaqError, ValueError):
     """A result cannot be stored or loaded."""
 

@@ -167,7 +167,8 @@ def keys(state):
         return set().union(*map(keys, state))
     if not isinstance(state, dict) or "__formulaq__" in state:
         return set()
-    users = ("memory", "levels", "imports", "values", "sides", "keywords", "null_objectives")
+    users = ["memory", "levels", "imports", "values", "sides", "keywords", "null_objectives"]
+    users += ["facts"]  # a summary's headings
     return set(state).union(*(keys(value) for key, value in state.items() if key not in users))
 
 

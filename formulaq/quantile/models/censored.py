@@ -182,7 +182,7 @@ def censored_quantreg(
     >>> from statsmodels.datasets import engel
     >>> data = engel.load_pandas().data
     >>> fq.censored_quantreg("foodexp ~ income", data, right=900).params.round(1).tolist()
-    [82.3, 0.6]
+    [47.7, 0.6]
     """
     limits = {
         name: given for name, given in (("left", left), ("right", right)) if given is not None

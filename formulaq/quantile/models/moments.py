@@ -117,9 +117,18 @@ class MomentsErrors(ScoreMethod):
             values = influences.of_coefficients(
                 taus[at], middle[at], (high - low)[at] / (2 * h[at])
             )
-            return Scores(np.eye(len(values)), values)
+            by_term = model.working_terms() @ values
+            sums = by_term if self.cluster is None else leverage.cluster_sums(block, by_term)
+            return Scores(np.eye(len(values)), values, term_df=_satterthwaite_df(sums))
 
         return scores
+
+
+def _satterthwaite_df(sums: Floats) -> Floats:
+    """Of each term's sum of squares. These influences are unbounded, so a few may make it up."""
+    squares = (sums / np.maximum(np.abs(sums).max(axis=1, keepdims=True), 1e-300)) ** 2
+    variances = squares.shape[1] * squares.var(axis=1)
+    return np.maximum(2 * squares.sum(axis=1) ** 2 / np.maximum(variances, 1e-30), 1.0)
 
 
 @overload

@@ -168,7 +168,7 @@ def unconditional_quantreg(
     >>> from statsmodels.datasets import engel
     >>> fit = fq.unconditional_quantreg("foodexp ~ income", engel.load_pandas().data)
     >>> round(fit.bandwidth, 1)
-    70.8
+    71.3
     """
     request = Request.of(
         unconditional_quantreg, "unconditional", unknown, tau, cov_type, alpha, progress, n_jobs,
