@@ -1,8 +1,13 @@
 """Exact quantile regression and robust covariance through R-style formulas."""
 
 from formulaq.covariance.api import robust_cov
+from formulaq.covariance.components import PrincipalComponents
 from formulaq.covariance.estimators.m import Huber, Minimax, StudentT, Tyler, WeightFunctions
+from formulaq.covariance.estimators.mcd import MCD
 from formulaq.covariance.estimators.mm import MM
+from formulaq.covariance.estimators.mrcd import MRCD
+from formulaq.covariance.estimators.ogk import OGK
+from formulaq.covariance.estimators.rocke import Rocke
 from formulaq.covariance.options import CovarianceOptions, CovarianceRecord
 from formulaq.covariance.results import RobustCovariance
 from formulaq.doubts import Status
@@ -41,7 +46,10 @@ from formulaq.storage import old_paths as _old_paths
 __version__ = "0.1.0"
 
 __all__ = [
+    "MCD",
     "MM",
+    "MRCD",
+    "OGK",
     "ArgumentError",
     "ArgumentTypeError",
     "CollinearityWarning",
@@ -63,9 +71,11 @@ __all__ = [
     "Minimax",
     "ModelNames",
     "Prediction",
+    "PrincipalComponents",
     "QuantileFit",
     "QuantileFitSet",
     "RobustCovariance",
+    "Rocke",
     "SandwichMatrices",
     "SolverOptions",
     "Status",

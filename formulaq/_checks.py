@@ -43,6 +43,13 @@ def number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> f
     return float(value)
 
 
+def between(name: str, value: Any, low: float, high: float) -> float:
+    """`value` as a float from `low` to `high`."""
+    if not low <= number(name, value, -math.inf) <= high:
+        raise ArgumentError(f"{name} must be a number from {low:g} to {high:g}, not {value}.")
+    return float(value)
+
+
 def integer(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise ArgumentTypeError(f"{name} must be a whole number, not {value!r}.")

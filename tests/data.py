@@ -25,6 +25,8 @@ _PACKAGES = {
     "mroz": "wooldridge",
     "uis": "quantreg",
     "hbk": "robustbase",
+    **dict.fromkeys(["bushfire", "starsCYG", "wood", "milk", "salinity", "coleman"], "robustbase"),
+    "wage2": "wooldridge",
     "iris": "datasets",
     "mtcars": "datasets",
     "Prestige": "carData",

@@ -1,20 +1,26 @@
 """The public function of robust covariance: it checks the arguments and wires the layers."""
 
 import inspect
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from formulaq import _checks
+from formulaq._progress import progress_bar
 from formulaq._threads import own_threads
 from formulaq._types import Column
 from formulaq.covariance.estimators.base import NAMED, Estimate, Estimator
+from formulaq.covariance.estimators.em import IncompleteT
+from formulaq.covariance.estimators.m import StudentT
+from formulaq.covariance.estimators.mrcd import MRCD
 from formulaq.covariance.iteration import Collapsed
-from formulaq.covariance.model import CovarianceModel, review
-from formulaq.covariance.options import CovarianceOptions
+from formulaq.covariance.model import CovarianceModel, has_gaps, review
+from formulaq.covariance.options import CovarianceOptions, review_unused
+from formulaq.covariance.relations import collapse_error
 from formulaq.covariance.results import RobustCovariance
-from formulaq.covariance.screening import screen, ties_error
+from formulaq.covariance.screening import screen
 from formulaq.doubts import gathered
 from formulaq.errors import ArgumentError, ArgumentTypeError, DataError
 from formulaq.formula import Design, caller_namespace, frames, open_design
@@ -24,6 +30,7 @@ _ELSEWHERE = {
     **{name: f"options=CovarianceOptions({name}=...)" for name in vars(CovarianceOptions())},
     **dict.fromkeys(("df", "nu"), "method=StudentT(df)"),
     "eps": "method=Minimax(eps)",
+    **dict.fromkeys(("support", "support_fraction"), "method=MCD(support)"),
 }
 
 
@@ -52,15 +59,19 @@ def robust_cov(
         The variables, as in ``"~ log(a) + b"``. By default, all numeric columns. A formula is
         code: never take one from a source that you do not trust.
     method : str or estimator
-        ``"huber"``, ``"minimax"``, ``"t"``, ``"tyler"`` or ``"mm"``, or an object: `Huber`,
-        `Minimax`, `StudentT`, `Tyler`, `MM` or `WeightFunctions`. Only MM bears large clusters.
+        For heavy tails: ``"huber"``, ``"minimax"``, ``"t"`` or ``"tyler"``. For clusters of
+        outliers: ``"mm"``, ``"rocke"``, ``"mcd"`` or ``"ogk"``. For more columns than rows:
+        ``"mrcd"``. Or an object with settings of your own, such as `StudentT`, `MCD` or
+        `WeightFunctions`.
     divisor : {"n", "weights"}
         Divide the weighted cross products by ``"n"`` or by the sum of the ``"weights"``.
     correction : str or float
         ``"normal"`` makes the estimate consistent at the normal; or ``"none"``, or a factor.
     weights : str, Series or array, optional
         How many times each row counts: a column's name, a Series or an array.
-    missing, alpha, n_jobs, progress
+    missing : {"drop", "raise", "em"}
+        ``"em"`` uses incomplete rows, under ``method="t"``.
+    alpha, n_jobs, progress
         As in `quantreg`.
     options : CovarianceOptions, optional
         Tolerances, starting values and a monitor.
@@ -89,7 +100,18 @@ def robust_cov(
     if not isinstance(method, Estimator):
         method = NAMED[_checks.choice("method", method, [*NAMED])]()
     _checks.choice("divisor", divisor, ("n", "weights"))
-    alpha = _checks.number("alpha", alpha, 0, 1)
+    if divisor != "n" and not method.takes_divisor:
+        raise ArgumentError(
+            f"divisor does not apply to method={method.name!r}, which sets its own size."
+        )
+    if missing == "em" and not isinstance(method, StudentT):
+        raise ArgumentError(
+            "missing='em' needs method='t', or StudentT(df). The other methods use complete rows."
+        )
+    alpha, progress = (
+        _checks.number("alpha", alpha, 0, 1),
+        _checks.optional_flag("progress", progress),
+    )
     if isinstance(correction, str):
         _checks.choice("correction (if not a number)", correction, ("normal", "none"))
     else:
@@ -99,10 +121,9 @@ def robust_cov(
         raise ArgumentTypeError("robust_cov() takes the data first: robust_cov(data, formula).")
     if not frames.is_dask(data):
         data = frames.array_frame(data, "data")
-    elif not method.on_dask:
-        raise ArgumentError(
-            f"method={method.name!r} is not supported on a Dask frame. Fit a sample in memory."
-        )
+    elif missing == "em" or not method.on_dask:
+        what = "missing='em'" if missing == "em" else f"method={method.name!r}"
+        raise ArgumentError(f"{what} is not supported on a Dask frame. Fit a sample in memory.")
     numeric, left_out = _numeric_columns(data, weights) if formula is None else (None, [])
     with own_threads(n_jobs), gathered() as doubts:
         design = open_design(
@@ -112,12 +133,26 @@ def robust_cov(
             regression=False,
             dot_columns=numeric,
             missing=missing,
-            progress=_checks.optional_flag("progress", progress),
+            progress=progress,
+            wide=not method.needs_full_rank,
             weights=weights,
         )
-        estimate = _estimate(method, design, divisor, correction, options)
+        if isinstance(method, StudentT) and has_gaps(design):
+            method = IncompleteT(method.df)
+        review_unused(
+            options,
+            (name for name in vars(options) if name not in method.options_used),
+            "under this method",
+        )
+        # On Dask each pass has a bar of its own.
+        with progress_bar(
+            "fitting", None, " steps", False if frames.is_dask(data) else progress
+        ) as advance:
+            estimate = _estimate(method, design, divisor, correction, options, advance)
         review(estimate.converged, estimate.n_iter, left_out)
-    model = CovarianceModel(design, estimate, doubts, divisor, formula is not None, alpha, n_jobs)
+    model = CovarianceModel(
+        design, estimate, doubts, divisor, formula is not None, alpha, n_jobs, method
+    )
     return RobustCovariance(model)
 
 
@@ -127,21 +162,30 @@ def _estimate(
     divisor: str,
     correction: str | float,
     options: CovarianceOptions,
+    advance: Callable[[int], None],
 ) -> Estimate:
     names, counts = design.spec.terms, design.counts
     n, needed = min(counts.positive, counts.weight), method.rows_needed(len(names))
     if n < needed:
+        advice = " method='mrcd' takes few rows." if n >= MRCD().rows_needed(len(names)) else ""
         raise DataError(
             f"A robust covariance of {_checks.counted(len(names), 'column')} needs at least "
-            f"{needed} rows by this method, and the data have {n:g}. (Weights count rows.)"
+            f"{needed} rows by this method, and the data have {n:g}. (Weights count rows.){advice}"
         )
     data = screen(
-        design.rows(), names, counts.weight, method.needs_full_rank, design.spec.rounded_terms
+        design.rows(),
+        names,
+        counts.weight,
+        method.needs_full_rank,
+        design.spec.rounded_terms,
+        has_gaps(design),
     )
     try:
-        estimate = method.estimate(data, divisor, correction == "normal", options)
+        estimate = method.estimate(
+            replace(data, advance=advance), divisor, correction == "normal", options
+        )
     except Collapsed:
-        raise ties_error(data.sample, names) from None
+        raise collapse_error(data) from None
     if isinstance(correction, str) or correction == 1:
         return estimate
     return replace(estimate, correction=float(correction), consistent=False)

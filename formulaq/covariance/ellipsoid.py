@@ -36,9 +36,28 @@ class Ellipsoid:
                 n_relations += 1
         return cls(location, np.zeros(m), np.tril(np.linalg.inv(root)), n_relations)
 
+    @classmethod
+    def in_units(cls, mean: Floats, scatter: Floats, origin: Floats, scales: Floats) -> Self:
+        """From the mean and the regular scatter of (x - origin) / scales."""
+        return cls(
+            origin, mean * scales, np.tril(np.linalg.inv(np.linalg.cholesky(scatter))) / scales
+        )
+
     @property
     def location(self) -> Floats:
         return self.origin + self.offset
+
+    def root(self) -> Floats:
+        return np.tril(np.linalg.inv(self.A))
+
+    def scatter(self) -> Floats:
+        root = self.root()
+        return root @ root.T
+
+    def partial_corr(self) -> Floats:
+        partial = -correlations(self.A.T @ self.A)
+        np.fill_diagonal(partial, 1.0)
+        return partial
 
     def standardized(self, X: Floats) -> Floats:
         centred = X - self.origin[:, None]
@@ -48,3 +67,10 @@ class Ellipsoid:
     def distances(self, X: Floats, Z: Floats | None = None) -> Floats:
         """The length of each row's z. The z themselves are written to Z, if that is given."""
         return whitened_lengths(X, self.A, (self.origin, self.offset), Z)
+
+
+def correlations(cov: Floats) -> Floats:
+    deviations = np.sqrt(cov.diagonal())
+    corr = np.clip(cov / np.outer(deviations, deviations), -1, 1)
+    np.fill_diagonal(corr, 1.0)
+    return corr

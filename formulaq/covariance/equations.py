@@ -51,10 +51,10 @@ class Sums(NamedTuple):
     du_r: float
     du_r3: float
     loss: float
-    weight_change: float  # the largest in any u, since the last pass over these rows
+    weight_change: float  # the largest in any u, since the last ellipsoid
 
 
-def sums(block: Block, ellipsoid: Ellipsoid, equations: Equations) -> Sums:
+def sums(block: Block, ellipsoid: Ellipsoid, equations: Equations, last: Ellipsoid | None) -> Sums:
     count, Z = block.weights, np.empty(block.X.shape)
     dw_r = du_r = du_r3 = loss = 0.0
     with np.errstate(all="ignore"):
@@ -68,19 +68,25 @@ def sums(block: Block, ellipsoid: Ellipsoid, equations: Equations) -> Sums:
             slopes = equations.du(r) * counted_r
             du_r, du_r3 = float(slopes.sum()), float((slopes * r) @ r)
             dw_r = du_r if equations.dw is equations.du else float(equations.dw(r) @ counted_r)
-        change, block.derived["u"] = _change(block, u), u
+        change, block.derived["u"] = _change(block, u, equations, last), u
         scatter, wz = weighted_gram(Z, block.weighted(u)), np.dot(Z, w)
     totals = float(count.sum()), float(count @ u), float(w.sum()), float(w @ r)
     return Sums(scatter, wz, *totals, dw_r, du_r, du_r3, loss, change)
 
 
-def weight_change(block: Block, ellipsoid: Ellipsoid, equations: Equations) -> float:
+def weight_change(
+    block: Block, ellipsoid: Ellipsoid, equations: Equations, last: Ellipsoid
+) -> float:
     """The largest change in any u since the last sums, for a third of their cost."""
-    return _change(block, equations.u(ellipsoid.distances(block.X)))
+    return _change(block, equations.u(ellipsoid.distances(block.X)), equations, last)
 
 
-def _change(block: Block, u: Floats) -> float:
-    return float(np.max(np.abs(u - block.derived.get("u", u)) / np.maximum(u, 1)))
+def _change(block: Block, u: Floats, equations: Equations, last: Ellipsoid | None) -> float:
+    if last is None:
+        return 0.0
+    # A block in memory keeps its weights from the last sums. One from Dask is made afresh.
+    before = block.derived["u"] if "u" in block.derived else equations.u(last.distances(block.X))
+    return float(np.max(np.abs(u - before) / np.maximum(u, 1), initial=0.0))
 
 
 def merge_sums(parts: list[Sums]) -> Sums:

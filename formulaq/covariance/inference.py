@@ -12,6 +12,7 @@ import numpy as np
 
 from formulaq._distributions import chi2_above
 from formulaq._types import Floats
+from formulaq.covariance.ellipsoid import Ellipsoid
 from formulaq.covariance.equations import Function, bisquare_loss
 from formulaq.covariance.iteration import Root
 from formulaq.rows import Block, Rows, scan
@@ -29,13 +30,14 @@ class StandardErrors(NamedTuple):
     cov: Floats
     corr: Floats
     elliptical: bool  # whether they had to assume elliptical symmetry
+    partial_corr: Floats | None = None  # not stored in format 1
 
 
 def standard_errors(rows: Rows, n: float, final: Root, first: Root | None) -> StandardErrors:
     m = len(final.ellipsoid.A)
     root = np.linalg.inv(final.ellipsoid.A)
     if m > _MOST_COLUMNS or n < _ROWS_FOR_A_PARAMETER * m * (m + 3) / 2:
-        return _elliptical(root, rows.run(scan(_radial_sums, n, final, first)))
+        return _elliptical(final.ellipsoid, rows.run(scan(_radial_sums, n, final, first)))
     slopes, meat, w_total, uz, mean_square, size_slope = rows.run(scan(_sums, n, final, first))
     j, k = np.tril_indices(m)
     diagonal, pairs = m + np.flatnonzero(j == k), m + np.arange(len(j))
@@ -48,15 +50,6 @@ def standard_errors(rows: Rows, n: float, final: Root, first: Root | None) -> St
     bread = np.linalg.pinv(slopes)
     cov = bread @ meat @ bread.T
 
-    # How each entry of the covariance, root (I + 2E) root', moves with each entry of E.
-    moves = root[j][:, j] * root[k][:, k] + root[j][:, k] * root[k][:, j]
-    moves *= np.where(j == k, 1.0, 2.0)
-    scatter = root @ root.T
-    variances = scatter.diagonal()
-    relative = moves[j == k] / variances[:, None]
-    corr_moves = moves - scatter[j, k][:, None] * (relative[j] + relative[k]) / 2
-    corr_moves /= (np.sqrt(variances[j]) * np.sqrt(variances[k]))[:, None]
-
     def spread(loadings: Floats, block: Floats) -> Floats:
         return np.sqrt(np.maximum(np.einsum("ij,ij->i", loadings @ block, loadings), 0))
 
@@ -65,8 +58,22 @@ def standard_errors(rows: Rows, n: float, final: Root, first: Root | None) -> St
         matrix[j, k] = matrix[k, j] = entries
         return matrix
 
-    matrices = (symmetric(spread(loadings, cov[m:, m:])) for loadings in (moves, corr_moves))
-    return StandardErrors(spread(root, cov[:m, :m]), next(matrices), next(matrices), False)
+    # The precision, A'(I - 2E)A, moves as the covariance does, with A' for the root.
+    moves = *_moves(root), _moves(final.ellipsoid.A.T)[1]
+    of_cov, of_corr, of_partial = (symmetric(spread(own, cov[m:, m:])) for own in moves)
+    return StandardErrors(spread(root, cov[:m, :m]), of_cov, of_corr, False, of_partial)
+
+
+def _moves(root: Floats) -> tuple[Floats, Floats]:
+    """How each entry of root (I + 2E) root', and each correlation, moves with each entry of E."""
+    j, k = np.tril_indices(len(root))
+    moves = root[j][:, j] * root[k][:, k] + root[j][:, k] * root[k][:, j]
+    moves *= np.where(j == k, 1.0, 2.0)
+    scatter = root @ root.T
+    variances = scatter.diagonal()
+    relative = moves[j == k] / variances[:, None]
+    corr_moves = moves - scatter[j, k][:, None] * (relative[j] + relative[k]) / 2
+    return moves, corr_moves / (np.sqrt(variances[j]) * np.sqrt(variances[k]))[:, None]
 
 
 def _slope(function: Function, derivative: Function | None, r: Floats, n: float) -> Floats:
@@ -133,14 +140,15 @@ def _radial_sums(block: Block, n: float, final: Root, first: Root | None) -> Flo
     return totals
 
 
-def _elliptical(root: Floats, totals: Floats) -> StandardErrors:
+def _elliptical(ellipsoid: Ellipsoid, totals: Floats) -> StandardErrors:
     """Under elliptical symmetry the sandwich reduces to three numbers."""
     with np.errstate(all="ignore"):
         location, shape, size = totals[::2] / totals[1::2] ** 2
-    scatter, m = root @ root.T, len(root)
+    scatter, m = ellipsoid.scatter(), len(ellipsoid.A)
     deviations = np.sqrt(scatter.diagonal())
     scale = np.outer(deviations, deviations)
     squared = np.minimum((scatter / scale) ** 2, 1.0)
     shape = shape if m > 1 else 0.0
     cov = scale * np.sqrt(np.maximum(shape * (1 + (1 - 2 / m) * squared) + 4 * size * squared, 0))
-    return StandardErrors(deviations * np.sqrt(location), cov, np.sqrt(shape) * (1 - squared), True)
+    corr, partial = (np.sqrt(shape) * (1 - r2) for r2 in (squared, ellipsoid.partial_corr() ** 2))
+    return StandardErrors(deviations * np.sqrt(location), cov, corr, True, partial)

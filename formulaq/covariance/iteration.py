@@ -47,14 +47,14 @@ def iterate(
     report: Callable[[int, float, Ellipsoid], None] | None = None,
 ) -> Root:
     """`scales` are the columns' spreads, against which the location's change is measured."""
-    current, mixer, m = start, _Anderson(), len(scales)
+    current, last, mixer, m = start, None, _Anderson(), len(scales)
     size = _log_size(start.A)
     # From a diagonal start, Huber's steps overshoot on correlated columns.
     warming_up = options.start_a is None
     deltas: list[float] = []
     flatness: list[float] = []
     for iteration in range(1, options.max_iter + 1):
-        found: Sums = rows.run(scan(sums, current, equations, merge=merge_sums))
+        found: Sums = rows.run(scan(sums, current, equations, last, merge=merge_sums))
         _require_weight(found, current, scales)
         imbalance = np.abs(found.scatter * (m / found.scatter.trace()) - np.eye(m)).max()
         warming_up = warming_up and imbalance > 0.1
@@ -66,10 +66,10 @@ def iterate(
         changes = [np.abs(S).max(), np.abs(move / scales).max()]
         # A row at the centre can hold the step back though the equation is far from solved.
         changes.append(np.abs(found.wz).max() / found.wr)
-        moved = found.weight_change if iteration > 1 else 0.0
+        moved = found.weight_change
         if rows.n >= _MANY_ROWS and max(changes) < options.tol <= moved:
             # That was the previous step's effect on the weights. This one's may be small enough.
-            moved = rows.run(scan(weight_change, new, equations, merge=max))
+            moved = rows.run(scan(weight_change, new, equations, current, merge=max))
         delta = float(max(*changes, moved))
         deltas.append(delta)
         flatness.append(float(np.abs(new.A * scales).max()))
@@ -81,7 +81,7 @@ def iterate(
             raise Collapsed
         if iteration < options.max_iter and (rows.n >= _MANY_ROWS or iteration > _PLAIN_STEPS):
             new = mixer.mixed(current, new, max(changes))
-        current = new
+        last, current = current, new
     if len(flatness) > 50 and flatness[-1] > 1.5 * flatness[len(flatness) // 2]:
         raise Collapsed  # it has not converged, and is still getting flatter
     return Root(current, equations, options.max_iter, False)
@@ -96,7 +96,7 @@ def _require_weight(found: Sums, current: Ellipsoid, scales: Floats) -> None:
         raise DataError(
             "The distances overflow: a value is beyond 1e150 times its column's spread."
         )
-    if found.w > 0 and found.wr > 0 and found.scatter.trace() > 0:
+    if found.w > 0 and found.wr > 0 and found.scatter.trace() > 1e-200:
         return
     if found.u > 0 and found.w > 0:
         raise Collapsed

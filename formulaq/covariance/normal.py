@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from formulaq._distributions import chi2_above
+from formulaq._distributions import chi2_above, chi2_cdf
 from formulaq._types import Floats
 
 
@@ -22,6 +22,11 @@ def distance_rule(m: int) -> tuple[Floats, Floats]:
     log_density = (m - 1) * np.log(r) - r * r / 2
     density = np.tile(masses, len(edges) - 1) * np.exp(log_density - log_density.max())
     return r, density / density.sum()
+
+
+def trimming_factor(share: float, m: int) -> float:
+    """Makes the covariance of the nearest `share` of normal rows consistent."""
+    return float(share / chi2_cdf(chi2_above(1 - share, m), m + 2))
 
 
 def rising_root(function: Callable[[float], float], guess: float) -> float | None:

@@ -1,12 +1,15 @@
 """The iteration's options, and the record that a monitor receives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from formulaq import _checks
+from formulaq.doubts import doubt
+from formulaq.errors import FormulaqWarning
 
 
 @dataclass(frozen=True)
@@ -84,3 +87,12 @@ class CovarianceOptions:
         if callable(self.monitor):
             return self.monitor
         return print if self.monitor and (iteration == 1 or iteration % self.monitor == 0) else None
+
+
+def review_unused(options: CovarianceOptions, unused: Iterable[str], reason: str) -> None:
+    """Warn of those among the `unused` that the user has set."""
+    defaults = vars(CovarianceOptions())
+    given = [name for name in unused if not np.array_equal(getattr(options, name), defaults[name])]
+    if given:
+        subject = "option {} has" if len(given) == 1 else "options {} have"
+        doubt(f"The {subject.format(_checks.listing(given))} no effect {reason}.", FormulaqWarning)

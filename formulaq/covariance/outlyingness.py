@@ -9,9 +9,10 @@ many directions (Stahel and Donoho's outlyingness), and the better half gives th
 import numpy as np
 
 from formulaq._distributions import chi2_above
-from formulaq._types import Floats
+from formulaq._types import Bools, Floats
 from formulaq.covariance.ellipsoid import Ellipsoid
 from formulaq.covariance.iteration import Collapsed
+from formulaq.covariance.scales import medians
 from formulaq.covariance.screening import Observations
 from formulaq.rows import rank
 
@@ -22,12 +23,21 @@ _GROSS = 1e5
 _FAR = 2.5
 
 
+def wide_start(data: Observations) -> Ellipsoid:
+    """The medians and the sample covariance, which ties do not flatten."""
+    return Ellipsoid(data.medians, np.zeros(len(data.names)), _fitted(*_without_gross(data)).A)
+
+
+def _without_gross(data: Observations) -> tuple[Floats, Floats]:
+    """The sample less its medians, and its counts."""
+    X, counts = data.sample.X - data.medians[:, None], data.sample.weights
+    near = (np.abs(X) < _GROSS * data.scales[:, None]).all(axis=0)
+    is_most = counts[near].sum() > (counts.sum() + len(X)) / 2
+    return (X[:, near], counts[near]) if is_most else (X, counts)
+
+
 def robust_start(data: Observations) -> Ellipsoid:
-    block, medians, scales, m = data.sample, data.medians, data.scales, len(data.names)
-    X, counts = block.X - medians[:, None], block.weights
-    near = (np.abs(X) < _GROSS * scales[:, None]).all(axis=0)
-    if counts[near].sum() > (counts.sum() + m) / 2:
-        X, counts = X[:, near], counts[near]
+    (X, counts), m = _without_gross(data), len(data.names)
     # Rows are taken evenly in order of distance, which no reordering or affine map changes.
     order = np.argsort(_fitted(X, counts).distances(X))
     size = int(min(max(round(counts.sum()), len(counts)), max(_ROWS, 20 * m)))
@@ -38,10 +48,15 @@ def robust_start(data: Observations) -> Ellipsoid:
     core = _without_lone_clusters(X, half)
     outlyingness, ellipsoid = np.zeros(core.shape[1]), _fitted(core)
     for _ in range(2):  # the second look, from the better half, finds what the first one masked
-        outlyingness = np.maximum(outlyingness, _deviations(_projections(core, ellipsoid)))
-        ellipsoid = _fitted(core[:, np.argsort(outlyingness, kind="stable")[:half]])
-    median = np.median(ellipsoid.distances(core))
-    return Ellipsoid(medians, ellipsoid.offset, ellipsoid.A * np.sqrt(chi2_above(0.5, m)) / median)
+        outlyingness = np.maximum(
+            outlyingness, _deviations(_projections(ellipsoid.standardized(core)))
+        )
+        ellipsoid = _fitted_to_first(core[:, np.argsort(outlyingness, kind="stable")], half)
+    if not (median := np.median(ellipsoid.distances(core))):
+        raise Collapsed
+    return Ellipsoid(
+        data.medians, ellipsoid.offset, ellipsoid.A * np.sqrt(chi2_above(0.5, m)) / median
+    )
 
 
 def _without_lone_clusters(X: Floats, half: int) -> Floats:
@@ -49,17 +64,63 @@ def _without_lone_clusters(X: Floats, half: int) -> Floats:
     shrinks the median deviation in other directions, so that by that measure the good rows would
     look the worse."""
     for _ in range(3):
-        projections = _projections(X, _fitted(X))
-        low, middle, high = np.quantile(projections, [0.05, 0.5, 0.95], axis=1, keepdims=True)
-        deviations = np.abs(projections - middle)
-        scales = np.maximum(np.minimum(middle - low, high - middle), _spread(deviations))
+        Z = _fitted(X).standardized(X)
         # Along the one direction that sets a good share of the rows farthest apart.
-        deviations /= scales
-        far = deviations[np.quantile(deviations, 0.88, axis=1).argmax()] > _FAR
-        if far.sum() < 0.1 * len(far) or len(far) - far.sum() < half:
+        reach, far = _farthest_apart(_projections(Z))
+        if len(splits := _clean_splits(Z)):
+            split_reach, split_far = _farthest_apart(splits)
+            far = split_far if split_reach > 1.5 * reach else far
+        if far.sum() < 0.1 * len(far) or len(far) - far.sum() < half or not _spans(X[:, ~far]):
             break
         X = X[:, ~far]
     return X
+
+
+def _farthest_apart(projections: Floats) -> tuple[float, Bools]:
+    """How far out the farthest eighth lies on the best projection, and which rows are far on it."""
+    low, middle, high = _quantiles(projections, [0.05, 0.5, 0.95])
+    deviations = np.abs(projections - middle)
+    median, eighth = _quantiles(deviations, [0.5, 0.88])
+    scales = np.maximum(np.minimum(middle - low, high - middle), np.maximum(median, 1e-12))
+    best = np.argmax(eighth / scales)
+    return float((eighth / scales)[best, 0]), deviations[best] > _FAR * scales[best]
+
+
+def _quantiles(values: Floats, shares: list[float]) -> list[Floats]:
+    """Of each row, as columns. Sorting is several times quicker than np.quantile."""
+    ordered, places = np.sort(values, axis=1), np.array(shares) * (values.shape[1] - 1)
+    below, above = (ordered[:, side(places).astype(int)] for side in (np.floor, np.ceil))
+    return list((below + (above - below) * (places % 1)).T[:, :, None])
+
+
+def is_separate(values: Floats, group: Bools) -> bool:
+    """Whether the values have a trough between the group and the others."""
+    if group.all():
+        return False
+    near, far = np.median(values[~group]), np.median(values[group])
+    if near == far:
+        return False
+    # Windows a quarter of the way wide, the last of them around the group.
+    counts = np.histogram((values - near) / (far - near), np.arange(1, 10, 2) / 8)[0]
+    return bool(counts[-1] >= max(0.05 * len(values), 10, 3 * counts[:-1].min()))
+
+
+def _spans(X: Floats) -> bool:
+    try:
+        _fitted(X)
+    except Collapsed:
+        return False
+    return True
+
+
+def _fitted_to_first(X: Floats, count: int) -> Ellipsoid:
+    """With more rows if those lie on a plane. Whether too many do is for the iteration to find."""
+    while count < X.shape[1]:
+        try:
+            return _fitted(X[:, :count])
+        except Collapsed:
+            count += max(X.shape[1] // 20, 1)
+    return _fitted(X)
 
 
 def _fitted(X: Floats, counts: Floats | None = None) -> Ellipsoid:
@@ -74,32 +135,58 @@ def _fitted(X: Floats, counts: Floats | None = None) -> Ellipsoid:
 
 
 def _unit(directions: Floats) -> Floats:
-    return directions / np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
+    return directions / np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-30)
 
 
-def _projections(X: Floats, ellipsoid: Ellipsoid) -> Floats:
+def _projections(Z: Floats) -> Floats:
     """On directions towards some rows, turned to greater skewness, and to the best split in two."""
-    Z = ellipsoid.standardized(X)
-    towards = _unit(Z[:, :: -max(Z.shape[1] // _DIRECTIONS, 1)].T)
-    skewed = towards
+    towards = skewed = _towards_rows(Z, _DIRECTIONS)
     for _ in range(4):
         skewed = _unit((skewed @ Z) ** 2 @ Z.T)
-    split = np.vstack([towards, skewed])
-    cut = np.zeros((len(split), 1))
+    return np.vstack([towards, skewed, _two_means(Z, np.vstack([towards, skewed]), 12)]) @ Z
+
+
+def _towards_rows(Z: Floats, count: int) -> Floats:
+    return _unit(Z[:, :: -max(Z.shape[1] // count, 1)].T)
+
+
+def _two_means(Z: Floats, directions: Floats, steps: int) -> Floats:
+    cut = np.zeros((len(directions), 1))
     totals, n = Z.sum(axis=1), Z.shape[1]
-    for _ in range(12):
-        beyond = (split @ Z > cut).astype(float)
+    for _ in range(steps):
+        beyond = (directions @ Z > cut).astype(float)
         count, far = beyond.sum(axis=1, keepdims=True), beyond @ Z.T
         far, near = far / np.maximum(count, 1), (totals - far) / np.maximum(n - count, 1)
-        split = _unit(far - near)
-        cut = np.sum(split * (far + near), axis=1, keepdims=True) / 2
-    return np.vstack([towards, skewed, split]) @ Z
+        directions = _unit(far - near)
+        cut = np.sum(directions * (far + near), axis=1, keepdims=True) / 2
+    return directions
 
 
-def _spread(deviations: Floats) -> Floats:
-    return np.maximum(np.median(deviations, axis=1, keepdims=True), 1e-12)
+def _clean_splits(Z: Floats) -> Floats:
+    """Projections on which the whitened rows fall into two distinct groups, if any are found.
+
+    With many columns, two-means stalls, since each row draws the direction towards itself.
+    Hyvärinen's FastICA step takes that pull off. Its contrast here is a step at about the place
+    where a cluster of 20 to 45% would begin, and it also starts from Peña and Prieto's kurtosis.
+    """
+    (m, n), squares = Z.shape, np.sum(Z * Z, axis=0)
+    by_kurtosis = np.linalg.eigh((Z * squares) @ Z.T)[1].T
+    special = _unit(np.vstack([Z @ squares, by_kurtosis[:4], by_kurtosis[-4:]]))
+    rough = Z.astype(np.float32)
+    directions = np.vstack([special, -special, _towards_rows(Z, 5 * min(m, 30))]).astype(np.float32)
+    for _ in range(20):
+        sides = np.tanh(2 * (directions @ rough - 0.4))
+        slopes = 2 * (1 - np.mean(sides * sides, axis=1, keepdims=True))
+        # With all of the pull taken off, it oscillates.
+        turned = _unit(sides @ rough.T / n - 0.8 * slopes * directions)
+        directions = turned * np.sign(np.sum(turned * directions, axis=1, keepdims=True))
+    projections = _two_means(Z, directions.astype(float), 3) @ Z
+    # The share of the variance that lies between the rows above the mean and those below.
+    above = np.clip(np.mean(projections > 0, axis=1), 1 / n, 1 - 1 / n)
+    between = np.mean(np.maximum(projections, 0), axis=1) ** 2 / (above * (1 - above))
+    return projections[between > 0.85]
 
 
 def _deviations(projections: Floats) -> Floats:
-    deviations = np.abs(projections - np.median(projections, axis=1, keepdims=True))
-    return np.max(deviations / _spread(deviations), axis=0)
+    deviations = np.abs(projections - medians(projections)[:, None])
+    return np.max(deviations / np.maximum(medians(deviations), 1e-12)[:, None], axis=0)

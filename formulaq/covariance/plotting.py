@@ -9,6 +9,7 @@ import pandas as pd
 from formulaq import _checks
 from formulaq._distributions import chi2_above
 from formulaq._types import Floats
+from formulaq.covariance.cutoffs import OutlierRule
 from formulaq.covariance.ellipsoid import Ellipsoid
 from formulaq.errors import ArgumentError
 from formulaq.formula import in_memory
@@ -21,7 +22,8 @@ def plot(
     _checks.choice("kind", kind, ("distances", "ellipses", "qq"))
     if columns is not None and kind != "ellipses":
         raise ArgumentError("columns applies only to kind='ellipses'.")
-    X = in_memory(result._model.design, "plot()").matrix.X
+    model = result._model
+    X = in_memory(model.design, "plot()").matrix.X
     y = result.distances.rename("robust distance")
     outlying, order = result.outliers(alpha).to_numpy(), np.argsort(-y.to_numpy())
     named = order[: min(_checks.integer("labels", labels, 0), outlying.sum())]
@@ -35,15 +37,30 @@ def plot(
         robust = _outline(result.location, result.cov, pair, alpha)
         classical = _outline(result.classical_location, result.classical_cov, pair, alpha)
         covariance_plots.ellipses(ax, robust, classical, 1 - alpha)
+        named = named[np.isfinite(x + y).to_numpy()[named]]
     else:
+        df, is_wide, across = (
+            len(X) - model.estimate.ellipsoid.n_relations,
+            len(y) <= len(X) + 1,
+            None,
+        )
         if kind == "qq":
-            name = f"root of chi-square({len(X)}) quantile"
-            x = pd.Series(_expected_distances(order, len(X)), y.index, name=name)
+            name = f"root of chi-square({df}) quantile"
+            x = pd.Series(_expected_distances(order, df), y.index, name=name)
+        elif is_wide:  # every row has one classical distance
+            x = pd.Series(np.arange(len(y)), y.index, name="row")
         else:
-            distances = Ellipsoid.of(*result._model.classical()).distances(X)
-            x = pd.Series(distances, y.index, name="classical distance")
+            plain = OutlierRule(
+                Ellipsoid.of(*model.classical()), model.design.spec.keeps_gaps, alpha
+            )
+            x = pd.Series(plain.distances(X), y.index, name="classical distance")
+            across = plain.cutoff()
         ax = covariance_plots.points(x, y, outlying, ax)
-        covariance_plots.distance_guides(ax, result._model.cutoff(alpha), kind == "distances")
+        covariance_plots.cutoff_lines(ax, model.rule(alpha, None).cutoff(), across)
+        if model.estimate.ellipsoid.n_relations:  # rows off the plane are vastly far
+            ax.set_yscale("symlog", linthresh=10)
+        elif not is_wide:
+            covariance_plots.diagonal(ax)
     covariance_plots.name_rows(ax, x, y, named)
     return ax
 

@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 
 from formulaq import _checks
-from formulaq._distributions import t_critical
 from formulaq._types import Floats
-from formulaq.covariance import plotting
+from formulaq.covariance import intervals, plotting
+from formulaq.covariance.by_row import by_row, per_row
+from formulaq.covariance.components import PrincipalComponents
+from formulaq.covariance.cutoffs import OUTLIER_SHARE
+from formulaq.covariance.ellipsoid import correlations
+from formulaq.covariance.estimators.base import Support
 from formulaq.covariance.inference import StandardErrors
-from formulaq.covariance.model import OUTLIER_SHARE, CovarianceModel
-from formulaq.errors import ArgumentTypeError, UnavailableError
-from formulaq.formula import ModelMatrix, table_for_new
+from formulaq.covariance.model import CovarianceModel
+from formulaq.errors import ArgumentError, ArgumentTypeError, UnavailableError
+from formulaq.formula import frames, in_memory
 from formulaq.report.covariance_tables import summarise
 from formulaq.report.summary import Summary
 from formulaq.storage import covariance
@@ -58,18 +62,17 @@ class RobustCovariance:
         return pd.DataFrame(matrix, self._names, self._names, copy=True)
 
     def _by_row(self, function: Callable[[Floats], Floats], what: str) -> pd.DataFrame:
-        design = self._model.design.require_rows(what)
-        return design.table(lambda matrix: function(matrix.X).T, self._names)
+        return by_row(self._model.design, function, self._names, what)
 
     def _per_row(
         self, function: Callable[[Floats], Floats], name: str, new: Any = None
     ) -> pd.Series:
-        def column(matrix: ModelMatrix) -> Floats:
-            return np.array(function(matrix.X))[:, None]
+        return per_row(self._model.design, function, name, new)
 
-        if new is None:
-            return self._model.design.require_rows(name).table(column, pd.Index([name]))[name]
-        return table_for_new(self._model.design, new, column, pd.Index([name]))[name]
+    def _support(self) -> Support:
+        if self._estimate.support is None:
+            raise UnavailableError("Only the methods 'mcd' and 'mrcd' pick a subset of the rows.")
+        return self._estimate.support
 
     def _errors(self) -> StandardErrors:
         if (errors := self._model.errors()) is None:
@@ -89,18 +92,22 @@ class RobustCovariance:
     @property
     def a_inverse(self) -> pd.DataFrame:
         """Lower triangular, with cov = correction * a_inverse @ a_inverse.T."""
-        return self._square(np.tril(np.linalg.inv(self._estimate.ellipsoid.A)))
+        return self._square(self._estimate.ellipsoid.root())
 
     @property
     def cov(self) -> pd.DataFrame:
         """The robust covariance."""
-        root = self.a_inverse.to_numpy()
-        return self._square(self.correction * (root @ root.T))
+        return self._square(self.correction * self._estimate.ellipsoid.scatter())
 
     @property
     def corr(self) -> pd.DataFrame:
         """The correlations of `cov`."""
-        return self._square(_correlations(self.cov.to_numpy()))
+        return self._square(intervals.matrix(self._model, "corr"))
+
+    @property
+    def partial_corr(self) -> pd.DataFrame:
+        """The correlation of each pair of columns, given all the others."""
+        return self._square(intervals.matrix(self._model, "partial_corr"))
 
     @property
     def classical_location(self) -> pd.Series:
@@ -152,28 +159,54 @@ class RobustCovariance:
     @property
     def distances(self) -> pd.Series:
         """Mahalanobis distances under `cov`, not squared."""
-        return self._per_row(self._model.corrected().distances, "distance")
+        return self._per_row(self._model.rule().distances, "distance")
 
     @property
     def robust_weights(self) -> pd.Series:
-        """Each row's weight in the covariance: u at the length of its z."""
+        """Each row's weight in the covariance: u at the length of its z, or 1 if it was kept."""
         self._model.design.require_rows("robust_weights")
         if self._estimate.weights is None:
             raise UnavailableError(f"{self._estimate.method} gives the rows no weights.")
         return self._per_row(self._estimate.weights, "robust_weight")
 
-    def outliers(self, alpha: float = OUTLIER_SHARE) -> pd.Series:
+    @property
+    def support(self) -> pd.Series:
+        """Under MCD and MRCD, whether each row is in the subset."""
+        rows, design = self._support().rows, in_memory(self._model.design, "support")
+        chosen = np.zeros(design.counts.complete, dtype=bool)
+        chosen[design.weighted_rows(np.arange(len(chosen)))[rows]] = True
+        return pd.Series(chosen, design.index, name="support")
+
+    @property
+    def objective(self) -> float:
+        """Under MCD and MRCD, the log determinant that the subset minimises."""
+        return self._support().log_det
+
+    @property
+    def relations(self) -> list[str]:
+        """The linear relations among the columns, if MCD found an exact fit."""
+        return list(self._estimate.support.relations if self._estimate.support else [])
+
+    def outliers(
+        self, alpha: float = OUTLIER_SHARE, *, new: Any = None, calibrated: bool | None = None
+    ) -> pd.Series:
         """Flag the rows that lie far out.
 
         Parameters
         ----------
         alpha : float
             The share of normal rows that would be flagged.
+        new : DataFrame, dict or array, optional
+            Rows with the columns of the fit, to flag instead. They may be the fit's own data.
+        calibrated : bool, optional
+            Whether the cutoff allows for the numbers of rows and columns, or is chi-square's.
+            The default is True for MCD, MRCD, OGK and Rocke, and False for the others.
 
         Returns
         -------
         pandas.Series
-            True or False for each complete row.
+            True or False for each row of the fit; or for every row of `new`, with False where
+            there is no distance.
 
         Examples
         --------
@@ -183,8 +216,18 @@ class RobustCovariance:
         >>> int(cov.outliers().sum())
         25
         """
-        cutoff = self._model.cutoff(_checks.number("alpha", alpha, 0, 1))
-        return (self.distances > cutoff).rename("outlier")
+        if np.ndim(alpha) or frames.is_dask(alpha):
+            raise ArgumentTypeError(
+                "The first argument is alpha. For rows, write outliers(new=data)."
+            )
+        alpha = _checks.number("alpha", alpha, 0, 1)
+        calibrated = _checks.optional_flag("calibrated", calibrated)
+        if calibrated is False and self._estimate.yardstick:
+            raise ArgumentError(
+                "The distances of MRCD are not chi-square, so it needs calibrated cutoffs."
+            )
+        rule = self._model.rule(alpha, calibrated)
+        return self._per_row(lambda X: 1.0 * rule.flags(X), "outlier", new) > 0
 
     def mahalanobis(self, new: Any) -> pd.Series:
         """The distances of new rows under `cov`, not squared.
@@ -197,7 +240,8 @@ class RobustCovariance:
         Returns
         -------
         pandas.Series
-            On the index of `new`, NaN where a row is incomplete.
+            On the index of `new`, NaN where a row is incomplete. Under ``missing="em"`` such
+            a row has the distance of the cells that it has.
 
         Examples
         --------
@@ -211,32 +255,10 @@ class RobustCovariance:
             raise ArgumentTypeError(
                 "mahalanobis() needs new rows; `distances` has the fitted ones."
             )
-        return self._per_row(self._model.corrected().distances, "distance", new)
+        return self._per_row(self._model.rule().distances, "distance", new)
 
     def _table(self, of: str, alpha: float | None) -> pd.DataFrame:
-        """Errors and limits are NaN for an estimator that has none."""
-        model, names = self._model, self._names
-        gaps = np.full((len(names),) * 2, np.nan)
-        errors = model.errors() or StandardErrors(gaps[0], gaps, gaps, False)
-        critical = t_critical(_checks.significance(alpha, model.alpha), max(model.n - 1, 1))
-        signs = np.array([-critical, critical])
-        if _checks.choice("of", of, _PARAMETERS) == "location":
-            index, estimate, error = names, self.location.to_numpy(), errors.location
-            limits = estimate[:, None] + error[:, None] * signs
-        else:
-            j, k = np.triu_indices(len(names), of == "corr")
-            index = pd.MultiIndex.from_arrays([names[j], names[k]], names=["variable", "other"])
-            estimate = getattr(self, of).to_numpy()[j, k]
-            error = (errors.corr if of == "corr" else self.correction * errors.cov)[j, k]
-            value, margin = estimate[:, None], error[:, None] * signs
-            with np.errstate(all="ignore"):
-                if of == "corr":
-                    limits = np.tanh(np.arctanh(value) + margin / (1 - value**2))
-                else:
-                    on_log_scale = value * np.exp(margin / value)
-                    limits = np.where((j == k)[:, None], on_log_scale, value + margin)
-        columns = ["estimate", "std_error", "lower", "upper"]
-        return pd.DataFrame(np.c_[estimate, error, limits], index, columns)
+        return intervals.table(self._model, of, _checks.significance(alpha, self._model.alpha))
 
     def conf_int(self, alpha: float | None = None, of: str = "location") -> pd.DataFrame:
         """Confidence limits.
@@ -247,7 +269,7 @@ class RobustCovariance:
         ----------
         alpha : float, optional
             The level is 1 - alpha. By default, alpha is that of the fit.
-        of : {"location", "cov", "corr"}
+        of : {"location", "cov", "corr", "partial_corr"}
             The parameters.
 
         Returns
@@ -318,7 +340,7 @@ class RobustCovariance:
         """
         alpha = _checks.significance(alpha, self._model.alpha)
         tables = {of: self._table(of, alpha) for of in _PARAMETERS}
-        classical = _correlations(self._model.classical()[1])
+        classical = correlations(self._model.classical()[1])
         return summarise(self, self._model.facts(), tables, classical, alpha)
 
     def plot(
@@ -360,6 +382,31 @@ class RobustCovariance:
         """
         return plotting.plot(self, kind, columns, alpha, labels, ax)
 
+    def pca(self, ncomp: int | None = None, *, standardize: bool = False) -> PrincipalComponents:
+        """The principal components of `cov`.
+
+        Parameters
+        ----------
+        ncomp : int, optional
+            How many to keep. By default, all.
+        standardize : bool
+            Use `corr`, so that the columns' units do not matter.
+
+        Returns
+        -------
+        PrincipalComponents
+            Loadings, scores and the outlier map.
+
+        Examples
+        --------
+        >>> import formulaq as fq
+        >>> from statsmodels.datasets import engel
+        >>> cov = fq.robust_cov(engel.load_pandas().data)
+        >>> cov.pca(1, standardize=True).loadings["PC1"].round(2).tolist()
+        [0.71, 0.71]
+        """
+        return PrincipalComponents(self._model, ncomp, _checks.flag("standardize", standardize))
+
     def remove_data(self) -> None:
         """Let go of the rows, so that the result is small.
 
@@ -387,10 +434,3 @@ class RobustCovariance:
         head = f"<RobustCovariance {self._estimate.method}, {size}{end}>"
         table = pd.DataFrame({"location": self.location, "sd": np.sqrt(np.diag(self.cov))})
         return f"{head}\n{table.to_string(max_rows=12)}"
-
-
-def _correlations(cov: Floats) -> Floats:
-    deviations = np.sqrt(cov.diagonal())
-    corr = np.clip(cov / np.outer(deviations, deviations), -1, 1)
-    np.fill_diagonal(corr, 1.0)
-    return corr

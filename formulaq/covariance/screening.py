@@ -1,16 +1,17 @@
 """A first look at the data: their centre and spread, and any reason that no estimate exists."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from formulaq._checks import listing
-from formulaq._types import Floats
+from formulaq._types import Floats, Ints
+from formulaq.covariance.scales import MAD_OF_NORMAL
+from formulaq.covariance.scales import medians as _medians
 from formulaq.errors import DataError
-from formulaq.rows import Block, Rows, joined, rank, scan
-
-_MAD_OF_NORMAL = 0.6744897501960817
+from formulaq.formula.limits import is_too_large
+from formulaq.rows import Block, Rows, joined, rank, scan, whole
 
 
 @dataclass(frozen=True)
@@ -21,17 +22,42 @@ class Observations:
     sample: Block  # evenly spaced rows; all of them if they are few
     medians: Floats
     scales: Floats
+    has_gaps: bool = False  # in `rows`; those of the sample are filled
+    advance: Callable[[int], None] = lambda _: None  # a progress bar, by some steps
+
+    def repeated(self) -> tuple[Floats, Ints]:
+        """For methods that pick rows: each as often as its weight says, and where each is from."""
+        block = whole(self.rows)
+        if block.w is None:
+            return block.X, np.arange(len(block))
+        advice = "Use method='mm' or 'rocke', which take any weights."
+        if not np.array_equal(block.w, np.round(block.w)):
+            raise DataError(f"This method picks rows, so weights must be whole numbers. {advice}")
+        if is_too_large(4 * self.weight * len(self.names)):
+            raise DataError(
+                f"The weights count {self.weight:,.0f} rows, too many to hold. {advice}"
+            )
+        source = np.arange(len(block)).repeat(block.w.astype(np.intp))
+        return block.X.take(source, axis=1), source
 
 
 def screen(
-    rows: Rows, names: list[str], weight: float, needs_full_rank: bool, rounded: list[int]
+    rows: Rows,
+    names: list[str],
+    weight: float,
+    needs_full_rank: bool = False,
+    rounded: list[int] | None = None,
+    has_gaps: bool = False,
 ) -> Observations:
+    if has_gaps:
+        data = screen(rows.mapped(lambda block: _filled(block, names)), names, weight)
+        return replace(data, rows=rows, has_gaps=True)
     m = len(names)
     step = rows.n // max(5000, 50 * m, min(rows.n // 50, 2_000_000 // m)) | 1
     sample = rows.run(scan(_every, step, merge=_joined_blocks))
     medians = _medians(sample.X)
     deviations = np.abs(sample.X - medians[:, None])
-    scales = _medians(deviations) / _MAD_OF_NORMAL
+    scales = _medians(deviations) / MAD_OF_NORMAL
     scales = np.where(scales > 0, scales, deviations.mean(axis=1))
     if not scales.all():
         ranges = rows.run(scan(_farthest, medians, merge=lambda parts: np.max(parts, axis=0)))
@@ -50,14 +76,19 @@ def screen(
     gram = directions @ directions.T
     lengths = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
     if needs_full_rank and not np.linalg.eigvalsh(gram / lengths / lengths[:, None])[0] > 1e-8:
-        _refuse_collinear(rows, names, medians, scales, rounded)
+        _refuse_collinear(rows, names, medians, scales, rounded or [])
     return Observations(rows, names, weight, sample, medians, scales)
 
 
-def _medians(X: Floats) -> Floats:
-    """np.median of each row. Sorting is vectorised, and several times quicker."""
-    ordered, n = np.sort(X, axis=1), X.shape[1]
-    return (ordered[:, (n - 1) // 2] + ordered[:, n // 2]) / 2
+def _filled(block: Block, names: list[str]) -> Block:
+    """Each column's gaps take its own values in turn, which keeps its centre and spread."""
+    X = block.X.copy()
+    for name, column in zip(names, X):
+        gaps = np.isnan(column)
+        if gaps.all():
+            raise DataError(f"The column {name} has no values. Leave it out.")
+        column[gaps] = np.resize(column[~gaps], gaps.sum())
+    return replace(block, X=X, derived={})
 
 
 def _every(block: Block, step: int) -> Block:
@@ -99,30 +130,3 @@ def _refuse_collinear(
             f"The columns {listing(involved, 12)} are exactly collinear, so their covariance is "
             f"singular. Leave one out, such as {involved[-1]}."
         )
-
-
-def ties_error(sample: Block, names: list[str]) -> DataError:
-    """Why the ellipsoid collapsed."""
-
-    def commonest(values: Floats) -> tuple[Any, float]:
-        distinct, positions = np.unique(values, axis=0, return_inverse=True)
-        counts = np.bincount(positions.ravel(), sample.weights)
-        return distinct[counts.argmax()], counts.max() / counts.sum()
-
-    row, identical = commonest(sample.X.T)
-    tied = [(name, *commonest(column)) for name, column in zip(names, sample.X)]
-    most = max(share for _, _, share in tied)
-    if identical > 0.2 and identical > 0.8 * most:
-        cause = f"{identical:.0%} of the rows are identical ({listing(f'{v:g}' for v in row)})"
-    elif most > 0.3:
-        worst = [entry for entry in tied if entry[2] > 0.8 * most]
-        cause = listing(
-            f"{name} is tied at {v:g} in {share:.0%} of rows" for name, v, share in worst
-        )
-    else:
-        cause = "too many rows are tied to one line or plane, or the weights ignore too many"
-    return DataError(
-        f"No robust covariance exists under these weights: {cause}, and the estimate collapses "
-        "on to them. Leave out the tied columns or rows, or use milder weights, such as "
-        "fq.StudentT(30)."
-    )

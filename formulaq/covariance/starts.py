@@ -3,19 +3,24 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from formulaq import _checks
 from formulaq._types import Floats
+from formulaq.covariance import outlyingness
 from formulaq.covariance.ellipsoid import Ellipsoid
 from formulaq.covariance.equations import Equations
 from formulaq.covariance.iteration import Collapsed, Root, iterate
 from formulaq.covariance.options import CovarianceOptions, CovarianceRecord
 from formulaq.covariance.screening import Observations
-from formulaq.errors import ArgumentError, DataError
+from formulaq.doubts import doubt
+from formulaq.errors import ArgumentError, DataError, DataWarning
 from formulaq.rows import MemoryRows
+
+R = TypeVar("R")
 
 
 def diagonal_start(data: Observations) -> Ellipsoid:
@@ -31,6 +36,27 @@ def choose_start(
     return start if location is None else replace(start, offset=location - data.medians)
 
 
+def from_best_start(
+    data: Observations, options: CovarianceOptions, fit: Callable[[Ellipsoid], R]
+) -> R:
+    """`fit` from the user's start or the high-breakdown one; or, if that collapses, a wide one."""
+    try:
+        return fit(choose_start(data, options, outlyingness.robust_start))
+    except Collapsed:
+        if options.start_a is not None:
+            raise
+    try:
+        found = fit(choose_start(data, options, outlyingness.wide_start))
+    except DataError:  # it grew so flat that no row has a weight
+        raise Collapsed from None
+    doubt(
+        "From the high-breakdown start the estimate collapses on to tied rows, so this one is from "
+        "the sample covariance, and may bear fewer outliers. method='mcd' names the ties.",
+        DataWarning,
+    )
+    return found
+
+
 def solve(
     data: Observations,
     equations: Equations,
@@ -38,20 +64,29 @@ def solve(
     options: CovarianceOptions,
     steps_before: int = 0,
 ) -> Root:
-    names, started = data.names, not (options.start_a is None and options.start_location is None)
+    started = not (options.start_a is None and options.start_location is None)
     if len(data.sample) < data.rows.n and not started:
         rough = replace(options, tol=1e-3, max_iter=60)
         with suppress(Collapsed, DataError):  # the sample may miss a rare value
             root = iterate(MemoryRows(data.sample), equations, start, data.scales, rough)
             start = root.ellipsoid if root.converged else start
+    report = reporter(data, options, steps_before)
+    return iterate(data.rows, equations, start, data.scales, options, report)
+
+
+def reporter(
+    data: Observations, options: CovarianceOptions, steps_before: int = 0
+) -> Callable[[int, float, Ellipsoid], None]:
+    """Tells the progress bar and the monitor of each step."""
 
     def report(iteration: int, delta: float, ellipsoid: Ellipsoid) -> None:
+        data.advance(1)
         if listener := options.listener(iteration + steps_before):
-            location = pd.Series(ellipsoid.location, names)
-            A = pd.DataFrame(ellipsoid.A, names, names)
+            location = pd.Series(ellipsoid.location, data.names)
+            A = pd.DataFrame(ellipsoid.A, data.names, data.names)
             listener(CovarianceRecord(iteration + steps_before, delta, location, A))
 
-    return iterate(data.rows, equations, start, data.scales, options, report)
+    return report
 
 
 def _start_location(options: CovarianceOptions, names: list[str]) -> Floats | None:

@@ -13,8 +13,9 @@ from formulaq.report.canvas import CLASSICAL, ROBUST, literal
 def points(x: pd.Series, y: pd.Series, outlying: Bools, ax: Any) -> Any:
     """The rows, with the outliers marked."""
     ax, across, up = canvas.one_axes(ax), x.to_numpy(), y.to_numpy()
-    canvas.scatter(ax, across[outlying], up[outlying], CLASSICAL)
-    canvas.scatter(ax, across[~outlying], up[~outlying])
+    known = np.isfinite(across + up)
+    canvas.scatter(ax, across[known & outlying], up[known & outlying], CLASSICAL)
+    canvas.scatter(ax, across[known & ~outlying], up[known & ~outlying])
     ax.set(xlabel=literal(x.name), ylabel=literal(y.name))
     ax.margins(0.08)
     return ax
@@ -27,11 +28,14 @@ def name_rows(ax: Any, x: pd.Series, y: pd.Series, named: Ints) -> None:
     canvas.name_points(ax, across, up, x.index[named])
 
 
-def distance_guides(ax: Any, cutoff: float, vertical: bool) -> None:
+def diagonal(ax: Any) -> None:
     ax.axline((0, 0), slope=1, color="0.6", lw=0.8)
-    ax.axhline(cutoff, color=ROBUST, ls="--", lw=1, label="outlier cutoff")
-    if vertical:
-        ax.axvline(cutoff, color=ROBUST, ls="--", lw=1)
+
+
+def cutoff_lines(ax: Any, up: float, across: float | None) -> None:
+    ax.axhline(up, color=ROBUST, ls="--", lw=1, label="outlier cutoff")
+    if across is not None:
+        ax.axvline(across, color=ROBUST, ls="--", lw=1)
     ax.legend(fontsize=8, loc="upper left")
 
 

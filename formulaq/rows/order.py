@@ -79,6 +79,11 @@ def weighted_quantiles(x: Floats, w: Floats | None, shares: Sequence[float] | Fl
     return np.quantile(x, shares, weights=w, method="inverted_cdf")
 
 
+def weighted_median(x: Floats, w: Floats | None) -> float:
+    """Midway between the middle values, where the weight splits evenly."""
+    return float(weighted_quantiles(x, w, [0.5])[0] - weighted_quantiles(-x, w, [0.5])[0]) / 2
+
+
 def robust_scale(x: Floats, w: Floats | None, normal_range: float = 1.349) -> float:
     """The lesser of the standard deviation and the interquartile range over a normal's."""
     lower, upper = (

@@ -13,7 +13,7 @@ from formulaq.storage.plain import State, pick
 
 _COLUMNS = (
     "text response_name terms has_intercept required nonlocal_terms rounded_terms by_position "
-    "sparse endogenous instruments"
+    "sparse keeps_gaps endogenous instruments"
 )
 MATRIX = "X response offset sides groups complete"
 

@@ -72,6 +72,8 @@ def covariance(old: Any) -> State:
         "errors": vars(old.known_errors),
         "classical": old.known_classical,
         "outliers": old.known_outliers,
+        "masked": 0.0,
+        **dict.fromkeys(["excess", "yardstick", "support", "estimator"]),
         "settings": pick(old, "divisor has_formula alpha n_jobs"),
         "doubts": stored_doubts(doubts),
     }

@@ -1,6 +1,6 @@
 """python -m tests.benchmarks [quantiles | estimators | covariances | costs | out_of_core] [parts]
 
-Needs the `bench` extra, and R with quantreg, conquer, MASS, robustbase and jsonlite.
+Needs the `bench` extra, and R with quantreg, conquer, MASS, robustbase, rrcov and jsonlite.
 """
 
 import importlib

@@ -117,9 +117,15 @@ covariance <- function(method) {
   x <- as.matrix(data)
   run <- timed(function() switch(method,
     cov.trob = MASS::cov.trob(x, nu = 5, tol = 1e-6, maxit = 200)$cov,
-    covMcd = robustbase::covMcd(x)$cov))
+    covMcd = robustbase::covMcd(x)$cov,
+    CovMrcd = rrcov::CovMrcd(x, alpha = 0.75)@cov))
   list(seconds = run$seconds, cov = run$result)
 }
+
+# For the simulation of clusters: each estimate, for each of the samples that lie end to end.
+each_sample <- function(method) lapply(split(data, rep(seq_len(job$pieces), each = job$n / job$pieces)), function(x)
+  unname(suppressWarnings(switch(method,
+    MM = rrcov::CovMMest(x), MCD = rrcov::CovMcd(x), Rocke = rrcov::CovSest(x, method = "rocke"), SD = rrcov::CovSde(x, nsamp = 1000)))@cov))
 
 task <- if (!is.null(job$task)) get(job$task) else if (is.null(job$formula)) covariance else if (job$pieces > 1) in_pieces else regression
 answer <- lapply(setNames(job$methods, job$methods), function(method)

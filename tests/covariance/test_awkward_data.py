@@ -140,7 +140,7 @@ def ones(r):
         ({"method": fq.WeightFunctions(lambda r: 1 / (1 + r * r), ones)}, "No scale solves"),
         ({"method": fq.Huber(3)}, "must exceed the 3 columns"),
         ({"method": "mm", "divisor": "weights"}, "does not apply"),
-        ({"method": "mcd"}, "one of"),
+        ({"method": "mve"}, "one of"),
         ({"correction": -1}, "above 0"),
         ({"options": fq.CovarianceOptions(start_a=[1, 0, 1])}, "zero on its diagonal, for b"),
         ({"options": fq.CovarianceOptions(start_a=np.ones((3, 3)))}, "lower triangular"),

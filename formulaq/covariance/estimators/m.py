@@ -17,7 +17,7 @@ from formulaq.covariance.estimators.base import Estimate, Estimator
 from formulaq.covariance.inference import standard_errors
 from formulaq.covariance.iteration import Collapsed
 from formulaq.covariance.normal import distance_rule, rising_root
-from formulaq.covariance.options import CovarianceOptions
+from formulaq.covariance.options import CovarianceOptions, review_unused
 from formulaq.covariance.screening import Observations
 from formulaq.doubts import doubt
 from formulaq.errors import ArgumentError, ArgumentTypeError, FormulaqError
@@ -25,7 +25,8 @@ from formulaq.rows import Rows, quantiles
 
 
 class MEstimator(Estimator):
-    on_dask = True
+    on_dask, bears_clusters, takes_divisor = True, False, True
+    options_used: ClassVar[tuple[str, ...]] = tuple(vars(CovarianceOptions()))
     breakdown: ClassVar[str] = (
         "This method bears at most about {:.0%} of outliers, 1/(m + 1), if they cluster; more can "
         "hide one another. method='mm' bears up to 50%."
@@ -40,6 +41,8 @@ class MEstimator(Estimator):
     ) -> Estimate:
         m = len(data.names)
         method, equations = self.equations(m, divisor)
+        if equations.du is None:
+            review_unused(options, ["bl", "bd"], "without the derivatives du and dw")
         by_median = equations.size == "median"
         correction = _normal_correction(equations, m) if normal and not by_median else 1.0
         start = starts.choose_start(data, options, starts.diagonal_start)

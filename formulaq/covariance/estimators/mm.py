@@ -16,10 +16,10 @@ from formulaq.covariance.estimators.base import Estimate, Estimator
 from formulaq.covariance.inference import standard_errors
 from formulaq.covariance.normal import distance_rule, rising_root
 from formulaq.covariance.options import CovarianceOptions
-from formulaq.covariance.outlyingness import robust_start
+from formulaq.covariance.outlyingness import is_separate
 from formulaq.covariance.screening import Observations
 from formulaq.doubts import doubt
-from formulaq.errors import ArgumentError, DataWarning
+from formulaq.errors import DataWarning
 from formulaq.rows import Block
 
 
@@ -42,6 +42,7 @@ class MM(Estimator):
     """
 
     name = "mm"
+    options_used = ("max_iter", "tol", "start_location", "start_a", "monitor")
     efficiency: float = 0.95
 
     def __post_init__(self) -> None:
@@ -53,12 +54,10 @@ class MM(Estimator):
     def estimate(
         self, data: Observations, divisor: str, normal: bool, options: CovarianceOptions
     ) -> Estimate:
-        if divisor != "n":
-            raise ArgumentError(
-                "divisor does not apply to method='mm', whose S-scale sets the size."
-            )
+        return starts.from_best_start(data, options, partial(self._fit, data, options))
+
+    def _fit(self, data: Observations, options: CovarianceOptions, start: Ellipsoid) -> Estimate:
         s_radius, radius = radii(len(data.names), self.efficiency)
-        start = starts.choose_start(data, options, robust_start)
         first = starts.solve(data, _bisquare(s_radius, "S"), start, options)
         final = starts.solve(
             data, _bisquare(radius, "held"), first.ellipsoid, options, first.n_iter
@@ -79,7 +78,7 @@ def review(masked: float, n: float) -> None:
     if masked >= 0.1 and masked * n >= 10:
         doubt(
             f"About {masked:.0%} of the rows stand apart from the rest, yet near enough to draw "
-            "the estimate in, so they are not flagged. The data may be skewed or hold two groups.",
+            "the estimate in, so they are not flagged. The data may hold two groups.",
             DataWarning,
         )
     doubt(
@@ -89,14 +88,22 @@ def review(masked: float, n: float) -> None:
     )
 
 
+def far_out(m: int, n: float) -> float:
+    """A distance that clean rows do not reach, even under a fit to the nearer half of few rows."""
+    return math.sqrt(chi2_above(1e-4, m)) * (1 + 4 * m / n)
+
+
 def _masked(sample: Block, start: Ellipsoid, final: Ellipsoid) -> float:
     """The share of rows that the start set apart and the estimate did not. Bisquare weights
-    reach far, so a cluster at a moderate distance draws them in."""
+    reach far, so a cluster at a moderate distance draws them in. A long tail does not count."""
     m, n = len(sample.X), sample.weights.sum()
-    # The start rests on half of the rows, and with few of them the others look farther out.
-    apart = start.distances(sample.X) ** 2 > chi2_above(1e-4, m) * (1 + 4 * m / n) ** 2
-    flagged = final.distances(sample.X) ** 2 > chi2_above(0.025, m)
-    return float(sample.weights @ (apart & ~flagged) / n)
+    apart = start.distances(sample.X) > far_out(m, n)
+    masked = apart & (final.distances(sample.X) ** 2 <= chi2_above(0.025, m))
+    if not masked.any():
+        return 0.0
+    Z = start.standardized(sample.X)
+    along = np.median(Z[:, masked], axis=1) @ Z
+    return float(sample.weights @ masked / n) if is_separate(along, masked) else 0.0
 
 
 def _bisquare(radius: float, size: str) -> Equations:

@@ -1,7 +1,7 @@
 """Evaluates every variable of a model on one frame, and finds the rows that are complete."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -63,10 +63,11 @@ class RowCounts:
             raise DataError(f"No rows are left to fit: {cause}.")
         if not self.positive:
             raise DataError("No rows are left to fit: all weights are zero.")
+        outcome = "Those cells count as missing." if missing == "em" else "Those rows were dropped."
         for name, count in self.undefined.items():
             doubt(
                 f"{name} is undefined (NaN) in {counted(count, 'row')} whose data are present. "
-                "Those rows were dropped.",
+                + outcome,
                 DataWarning,
             )
 
@@ -112,8 +113,15 @@ class ModelFrame:
 
 
 def read(
-    formula: Formula, scope: Scope, sides: Sides, *, response: bool, numeric_only: bool
+    formula: Formula,
+    scope: Scope,
+    sides: Sides,
+    *,
+    response: bool,
+    numeric_only: bool,
+    keeps_gaps: bool = False,
 ) -> ModelFrame:
+    """If it `keeps_gaps`, a row counts as complete unless it lacks every variable."""
     named: list[tuple[str, Value]] = []
     frame = ModelFrame(RowCounts(len(scope.index)), {})
 
@@ -145,9 +153,16 @@ def read(
         values.crossed([cast(Labels, take(formula.variables[i], as_labels=True)) for i in term])
         for term in formula.effects
     ]
-    frame.find_complete_rows(named, sides, scope.columns)
+    frame.find_complete_rows(_empty_rows(named) if keeps_gaps else named, sides, scope.columns)
     frame.nonlocal_variables = locality.nonlocal_variables(scope, frame.opaque)
     return frame
+
+
+def _empty_rows(named: list[tuple[str, Value]]) -> list[tuple[str, Value]]:
+    numbers = [(name, cast(Numbers, value)) for name, value in named]
+    empty = np.all([np.isnan(column) for _, value in numbers for column in value.columns], axis=0)
+    without_gaps = [(name, replace(value, missing=None)) for name, value in numbers]
+    return [*without_gaps, ("every variable", Numbers([], empty))]
 
 
 def _undefined(expression: Expression, value: Value, scope: Scope) -> int:

@@ -44,7 +44,7 @@ def open_design(
             f"formula must be text such as 'y ~ x', not {type(text).__name__}. The order of the "
             "arguments is quantreg(formula, data) and robust_cov(data, formula)."
         )
-    sides = _checked(missing, sides)
+    sides = _checked(missing, sides, regression)
     scope = Scope(frames.as_frame(data._meta if frames.is_dask(data) else data), namespace)
     formula = parse(text, (dot_columns or scope.columns.names) if uses_dot(text) else ())
     _check_parts(formula, regression, instrumented)
@@ -52,7 +52,14 @@ def open_design(
         from formulaq.formula.design.partitioned import open_partitioned
 
         return open_partitioned(formula, data, namespace, sides, missing, progress)
-    frame = read(formula, scope, sides, response=regression, numeric_only=not regression)
+    frame = read(
+        formula,
+        scope,
+        sides,
+        response=regression,
+        numeric_only=not regression,
+        keeps_gaps=missing == "em",
+    )
     n = frame.counts.complete
     spec = planning.plan(formula, scope, frame, missing, Room(n, n, wide), absorb_all)
     own = frames.snapshot(scope.columns.frame)
@@ -72,8 +79,8 @@ def first_effect(text: object) -> str | None:
     return formula.term_label(formula.effects[0]) if formula.effects else None
 
 
-def _checked(missing: str, sides: dict[str, object]) -> dict[str, object]:
-    _checks.choice("missing", missing, ("drop", "raise"))
+def _checked(missing: str, sides: dict[str, object], regression: bool = True) -> dict[str, object]:
+    _checks.choice("missing", missing, ["drop", "raise"] + ["em"] * (not regression))
     return {name: given for name, given in sides.items() if given is not None}
 
 

@@ -60,6 +60,7 @@ def plan(
         rounded_terms=_rounded_terms(formula, frame, columns.subterms),
         by_position=not regression and bool(formula.dot_columns),
         sparse=columns.sparse,
+        keeps_gaps=missing == "em",
         dot_columns=formula.dot_columns,
         numeric_only=not regression,
         namespace=scope.captured,

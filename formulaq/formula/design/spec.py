@@ -45,6 +45,7 @@ class DesignSpec:
     rounded_terms: list[int] = field(default_factory=list)  # those that were stored as float32
     by_position: bool = True  # whether an array may stand for the terms of new rows
     sparse: bool = False
+    keeps_gaps: bool = False  # whether rows may hold NaN
     endogenous: list[str] = field(default_factory=list)  # among the terms
     instruments: list[str] = field(default_factory=list)  # the names of a side matrix
 
@@ -195,7 +196,14 @@ class FormulaSpec(DesignSpec):
         self, data: pd.DataFrame, sides: Sides, *, response: bool, partitioned: bool = False
     ) -> ModelFrame:
         scope = Scope(data, self.namespace, self.memory, self.required, partitioned)
-        return read(self.formula, scope, sides, response=response, numeric_only=self.numeric_only)
+        return read(
+            self.formula,
+            scope,
+            sides,
+            response=response,
+            numeric_only=self.numeric_only,
+            keeps_gaps=self.keeps_gaps,
+        )
 
     def build(self, frame: ModelFrame) -> ModelMatrix:
         widths = {i: n for part in self.subterms for i, n in zip(part.variables, part.widths)}
