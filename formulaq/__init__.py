@@ -28,6 +28,7 @@ from formulaq.errors import (
 from formulaq.quantile.api import quantreg, quantreg_arrays
 from formulaq.quantile.decomposition.api import decompose
 from formulaq.quantile.decomposition.results import Decomposition
+from formulaq.quantile.inference.t_test import TTest
 from formulaq.quantile.inference.wald import WaldTest
 from formulaq.quantile.models.censored import censored_quantreg
 from formulaq.quantile.models.iv import iv_quantreg
@@ -38,12 +39,14 @@ from formulaq.quantile.models.unconditional import unconditional_quantreg
 from formulaq.quantile.options import DrawRecord, IterationRecord, SolverOptions
 from formulaq.quantile.results.estimates import ModelNames
 from formulaq.quantile.results.fits import QuantileFit, QuantileFitSet, SandwichMatrices
+from formulaq.quantile.results.marginal_effects import MarginalEffects
 from formulaq.quantile.results.nested import anova
 from formulaq.quantile.results.prediction import Prediction
 from formulaq.report.summary import Summary
 from formulaq.storage import old_paths as _old_paths
+from formulaq.storage.files import load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "MCD",
@@ -68,6 +71,7 @@ __all__ = [
     "IterationRecord",
     "Lasso",
     "LassoPath",
+    "MarginalEffects",
     "Minimax",
     "ModelNames",
     "Prediction",
@@ -82,6 +86,7 @@ __all__ = [
     "StorageError",
     "StudentT",
     "Summary",
+    "TTest",
     "Tyler",
     "UnavailableError",
     "WaldTest",
@@ -91,6 +96,7 @@ __all__ = [
     "decompose",
     "iv_quantreg",
     "lasso_path",
+    "load",
     "moments_quantreg",
     "quantreg",
     "quantreg_arrays",

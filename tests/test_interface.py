@@ -13,6 +13,7 @@ from matplotlib import pyplot as plt
 from numpydoc.docscrape import NumpyDocString
 
 import formulaq as fq
+from formulaq import sklearn
 
 RESULTS = (
     fq.QuantileFit,
@@ -22,13 +23,20 @@ RESULTS = (
     fq.Prediction,
     fq.LassoPath,
     fq.Decomposition,
+    fq.MarginalEffects,
+    fq.PrincipalComponents,
+    fq.TTest,
 )
-PUBLIC = {name: getattr(fq, name) for name in fq.__all__} | {
-    f"{kind.__name__}.{name}": member
-    for kind in RESULTS
-    for name, member in inspect.getmembers_static(kind)
-    if not name.startswith("_")
-}
+PUBLIC = (
+    {name: getattr(fq, name) for name in fq.__all__}
+    | {
+        f"{kind.__name__}.{name}": member
+        for kind in RESULTS
+        for name, member in inspect.getmembers_static(kind)
+        if not name.startswith("_")
+    }
+    | {name: getattr(sklearn, name) for name in sklearn.__all__}
+)
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -14,6 +14,7 @@ import pytest
 from matplotlib import pyplot as plt
 
 import formulaq as fq
+from formulaq import sklearn
 from formulaq.quantile.inference import base
 
 ROOT = Path(__file__).parents[1]
@@ -49,19 +50,13 @@ def test_an_example_runs(example, capsys):
 
 def test_the_reference_names_everything_public():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    classes = (
-        fq.QuantileFit,
-        fq.QuantileFitSet,
-        fq.RobustCovariance,
-        fq.Summary,
-        fq.Prediction,
-        fq.LassoPath,
-        fq.Decomposition,
-    )
-    members = {name for kind in classes for name in dir(kind) if not name.startswith("_")}
-    assert [
-        name for name in {*fq.__all__, *members} if not re.search(rf"`{name}\b", reference)
-    ] == []
+    listed = re.findall(r"^   (\w+)$", reference, re.MULTILINE)
+    assert sorted(listed) == sorted([*fq.__all__, *sklearn.__all__])
+
+
+def test_the_site_lists_every_page():
+    listed = {word for page in PAGES for word in page.read_text(encoding="utf-8").splitlines()}
+    assert [page.stem for page in PAGES if page.stem not in listed] == ["README", "index"]
 
 
 def module_name(path):
@@ -127,7 +122,9 @@ def python(code, **environment):
 
 def test_heavy_packages_wait_until_they_are_needed():
     loaded = python("import formulaq, sys; print(*sys.modules)", PYTHONPATH=str(ROOT)).split()
-    assert not {"numba", "statsmodels", "scipy.stats", "matplotlib", "dask"} & set(loaded)
+    assert not {"numba", "statsmodels", "scipy.stats", "matplotlib", "dask", "sklearn"} & set(
+        loaded
+    )
 
 
 def test_an_install_with_nowhere_to_cache_works(tmp_path):

@@ -18,6 +18,7 @@ from formulaq.report import covariance_plots
 from formulaq.report.covariance_tables import summarise_components
 from formulaq.report.summary import Summary
 from formulaq.storage import covariance
+from formulaq.storage.files import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 _DISTANCES = pd.Index(["score", "orthogonal"])
 
 
-class PrincipalComponents:
+class PrincipalComponents(Saveable):
     """The eigenvectors of a robust covariance, as `RobustCovariance.pca` gives them.
 
     Each is signed so that its largest loading is positive. This is not the split of a matrix into
@@ -63,6 +64,9 @@ class PrincipalComponents:
     def __setstate__(self, stored: dict[str, Any]) -> None:
         model = covariance.restored(stored)
         PrincipalComponents.__init__(self, model, stored["ncomp"], stored["standardize"])
+
+    def _drop_rows(self) -> None:
+        self._model = self._model.without_rows()
 
     def _centred(self, X: Floats) -> Floats:
         ellipsoid = self._model.estimate.ellipsoid

@@ -26,7 +26,7 @@ def plot(
     X = in_memory(model.design, "plot()").matrix.X
     y = result.distances.rename("robust distance")
     outlying, order = result.outliers(alpha).to_numpy(), np.argsort(-y.to_numpy())
-    named = order[: min(_checks.integer("labels", labels, 0), outlying.sum())]
+    named = order[outlying[order]][: _checks.integer("labels", labels, 0)]
     if kind == "ellipses":
         names = result.location.index.tolist()
         pair = names[:2] if columns is None else [str(name) for name in columns]

@@ -1,6 +1,6 @@
 """The result of `robust_cov`: labels on the arrays of a CovarianceModel."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,8 +19,10 @@ from formulaq.covariance.model import CovarianceModel
 from formulaq.errors import ArgumentError, ArgumentTypeError, UnavailableError
 from formulaq.formula import frames, in_memory
 from formulaq.report.covariance_tables import summarise
+from formulaq.report.style import Style, Terms
 from formulaq.report.summary import Summary
 from formulaq.storage import covariance
+from formulaq.storage.files import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +30,7 @@ if TYPE_CHECKING:
 _PARAMETERS = ("location", "cov", "corr")
 
 
-class RobustCovariance:
+class RobustCovariance(Saveable):
     """A robust location and covariance, with intervals and outlier diagnostics.
 
     For a Dask frame, whatever has a value for each row is Dask's, and lazy.
@@ -198,6 +200,7 @@ class RobustCovariance:
             The share of normal rows that would be flagged.
         new : DataFrame, dict or array, optional
             Rows with the columns of the fit, to flag instead. They may be the fit's own data.
+            With under five rows of the fit for each column, fresh rows are flagged more often.
         calibrated : bool, optional
             Whether the cutoff allows for the numbers of rows and columns, or is chi-square's.
             The default is True for MCD, MRCD, OGK and Rocke, and False for the others.
@@ -317,13 +320,18 @@ class RobustCovariance:
         columns = ["parameter", "variable", "other", *tables[0].columns]
         return pd.concat(labelled, ignore_index=True)[columns]
 
-    def summary(self, alpha: float | None = None) -> Summary:
+    def summary(
+        self, alpha: float | None = None, *, labels: Mapping[str, str] | None = None,
+        keep: Terms = None, drop: Terms = None, order: Terms = None, digits: int | None = None,
+    ) -> Summary:  # fmt: skip
         """The robust estimates beside the classical ones, to print or export.
 
         Parameters
         ----------
         alpha : float, optional
             As in `conf_int`.
+        labels, keep, drop, order, digits
+            As in `QuantileFit.summary`, for the columns.
 
         Returns
         -------
@@ -341,7 +349,9 @@ class RobustCovariance:
         alpha = _checks.significance(alpha, self._model.alpha)
         tables = {of: self._table(of, alpha) for of in _PARAMETERS}
         classical = correlations(self._model.classical()[1])
-        return summarise(self, self._model.facts(), tables, classical, alpha)
+        names = self._names.tolist()
+        style = Style.of(names, names, labels, keep, drop, order, digits, False)
+        return summarise(self, self._model.facts(), tables, classical, alpha, style)
 
     def plot(
         self,
@@ -427,6 +437,9 @@ class RobustCovariance:
         (True, False)
         """
         self._model = self._model.without_rows()
+
+    def _drop_rows(self) -> None:
+        self.remove_data()
 
     def __repr__(self) -> str:
         end = "" if self.converged else ", NOT converged"

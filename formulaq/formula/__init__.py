@@ -2,6 +2,7 @@
 
 from formulaq.formula.data import frames
 from formulaq.formula.design.base import Design, MemoryDesign, in_memory
+from formulaq.formula.design.margins import margins
 from formulaq.formula.design.matrix import ModelMatrix
 from formulaq.formula.design.opening import array_design, first_effect, open_design, table_for_new
 from formulaq.formula.design.spec import DesignSpec

@@ -109,7 +109,8 @@ def quantreg(
         Makes the draws repeatable. Without one, the summary prints the seed that was used.
         It also sets a lasso's folds and pivotal draws, for which the default is 0.
     n_jobs : int, optional
-        The threads to use, or -1 for all cores. Results do not depend on it.
+        The threads to use, or -1 for all cores. By default, the cores within any CPU quota, up to
+        eight. Results do not depend on it.
     progress : bool, optional
         Force the progress bar on or off. By default it shows on long runs in a terminal.
     method : {"auto", "interior-point"}

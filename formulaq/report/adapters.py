@@ -2,6 +2,8 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -29,15 +31,56 @@ def with_effects_for_summary_col(params: pd.Series, effects: list[str]) -> pd.Se
     return params.reindex([*params.index, *(f"C({name})" for name in effects)])
 
 
+@dataclass(frozen=True, eq=False)
+class TableColumn:
+    """Estimates at one quantile that are no fit, with what tables read of a fit."""
+
+    table: pd.DataFrame  # as a fit's tidy()
+    tau: float
+    nobs: int
+    response: str
+    cov_type: str
+    dropped: ClassVar[list[str]] = []
+    default_model_infos: ClassVar = {name: SUMMARY_COL_ROWS[name] for name in ("N", "Quantile")}
+
+    def _column(self, name: str) -> pd.Series:
+        return self.table.set_index("term")[name].rename_axis(None)
+
+    params = property(lambda self: self._column("estimate"))
+    bse = property(lambda self: self._column("std_error"))
+    tvalues = property(lambda self: self._column("statistic"))
+    pvalues = property(lambda self: self._column("pvalue"))
+
+    @property
+    def model(self) -> SimpleNamespace:
+        return SimpleNamespace(endog_names=self.response, exog_names=self.table["term"].tolist())
+
+    def tidy(self, alpha: float | None = None) -> pd.DataFrame:
+        """At the level that it was made with."""
+        return self.table
+
+    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
+        return self.table.set_index("term")[["lower", "upper"]].rename_axis(None)
+
+
+def by_quantile(tidy: pd.DataFrame, nobs: int, response: str, cov_type: str) -> list[TableColumn]:
+    return [
+        TableColumn(tidy[tidy["tau"] == tau], float(tau), nobs, response, cov_type)
+        for tau in tidy["tau"].unique()
+    ]
+
+
 class TableView:
     """A fit in maketables' plug-in format. It has no `params`, `bse` or `pvalues`, or maketables
     would take it for a statsmodels result and leave tau out."""
 
     __maketables_stat_labels__: ClassVar = {"tau": "Quantile", "pseudo_r2": "Pseudo R²"}
-    __maketables_default_stat_keys__: ClassVar = ["tau", "N", "pseudo_r2"]
 
     def __init__(self, fit: Any, effects: list[str], cluster: str | None) -> None:
         self._fit = fit
+        self.__maketables_default_stat_keys__ = ["tau", "N"] + ["pseudo_r2"] * hasattr(
+            fit, "prsquared"
+        )
         self.__maketables_depvar__ = fit.model.endog_names
         self.__maketables_fixef_string__ = "+".join(effects) or None
         self.__maketables_vcov_info__ = {"vcov_type": fit.cov_type, "clustervar": cluster}

@@ -36,7 +36,8 @@ def cutoff_lines(ax: Any, up: float, across: float | None) -> None:
     ax.axhline(up, color=ROBUST, ls="--", lw=1, label="outlier cutoff")
     if across is not None:
         ax.axvline(across, color=ROBUST, ls="--", lw=1)
-    ax.legend(fontsize=8, loc="upper left")
+    # Above the axes, since an outlier may lie anywhere within them.
+    ax.legend(fontsize=8, loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
 
 
 def ellipses(ax: Any, robust: Floats, classical: Floats, level: float) -> None:

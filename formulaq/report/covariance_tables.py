@@ -7,6 +7,7 @@ import pandas as pd
 
 from formulaq._types import Floats
 from formulaq.report import numbers
+from formulaq.report.style import Style
 from formulaq.report.summary import Summary
 from formulaq.report.table import Table
 
@@ -21,33 +22,43 @@ def summarise(
     estimates: dict[str, pd.DataFrame],
     classical_corr: Floats,
     alpha: float,
+    style: Style,
 ) -> Summary:
     """`estimates` hold those of "location", "cov" and "corr", with their errors and limits."""
-    names, level, rows = result.location.index.tolist(), numbers.limit_headers(alpha), []
+    names, level = list(style.labels), numbers.limit_headers(alpha)
+    places, location = result.location.index.get_indexer(names), estimates["location"].loc[names]
+    centres = []
     for (name, centre, error, *bounds), mean in zip(
-        estimates["location"].itertuples(), result.classical_location
+        location.itertuples(), result.classical_location[names]
     ):
-        centre, lower, upper, mean = (numbers.estimate(v, error) for v in (centre, *bounds, mean))
-        rows.append([name, centre, numbers.significant(error), lower, upper, mean])
-    tables = [Table(["", "robust", "std err", *level, "classical"], rows, title="Location")]
-
+        centre, lower, upper, mean = (style.number(v, 4, error) for v in (centre, *bounds, mean))
+        centres.append([style.labels[name], centre, style.number(error), lower, upper, mean])
     variances = estimates["cov"].drop(columns="std_error").loc[[(name, name) for name in names]]
-    spreads = np.sqrt(np.c_[variances, np.diag(result.classical_cov)])
-    rows = [[name, *map(numbers.significant, row)] for name, row in zip(names, spreads)]
-    tables.append(Table(["", "robust", *level, "classical"], rows, title="Standard deviation"))
-    if estimates["location"]["std_error"].isna().all():
+    spreads = np.sqrt(np.c_[variances, np.diag(result.classical_cov)[places]])
+    deviations = [
+        [style.labels[name], *map(style.number, row)] for name, row in zip(names, spreads)
+    ]
+    if location["std_error"].isna().all():
+        differences = np.abs(np.log(spreads[:, 0] / spreads[:, -1]))
+        tables, level = [_without_errors(centres, deviations, differences)], []
+    else:
         tables = [
-            _side_by_side(tables[0], tables[1], np.abs(np.log(spreads[:, 0] / spreads[:, -1])))
+            Table(["", "robust", "std err", *level, "classical"], centres, title="Location"),
+            Table(["", "robust", *level, "classical"], deviations, title="Standard deviation"),
         ]
-        level = []
     if len(names) > 1:
-        tables.append(_correlations(estimates["corr"], classical_corr, level))
+        pairs = estimates["corr"].assign(
+            classical=classical_corr[np.triu_indices(len(classical_corr), 1)]
+        )
+        shown = pairs.index.isin(names, level=0) & pairs.index.isin(names, level=1)
+        tables.append(_correlations(pairs[shown], level, style))
     return Summary("Robust covariance", facts, tables, result.notes)
 
 
-def _side_by_side(location: Table, deviation: Table, differences: Floats) -> Table:
-    """For a method without errors."""
-    rows = [[*a[:2], a[-1], b[1], b[-1]] for a, b in zip(location.rows, deviation.rows)]
+def _without_errors(
+    centres: list[list[str]], deviations: list[list[str]], differences: Floats
+) -> Table:
+    rows = [[*a[:2], a[-1], b[1], b[-1]] for a, b in zip(centres, deviations)]
     title = "Location and standard deviation"
     if len(rows) > _MOST_COLUMNS_LISTED:
         title += f": the {_PAIRS_SHOWN} of {len(rows):,} columns that differ most"
@@ -55,16 +66,18 @@ def _side_by_side(location: Table, deviation: Table, differences: Floats) -> Tab
     return Table(["", "robust", "mean", "robust sd", "classical sd"], rows, title=title)
 
 
-def _correlations(robust: pd.DataFrame, classical: Floats, level: list[str]) -> Table:
-    shown_columns = ["estimate", "lower", "upper"] if level else ["estimate"]
-    values = np.c_[robust[shown_columns], classical[np.triu_indices(len(classical), 1)]]
-    shown, title = np.arange(len(robust)), "Correlation"
-    if len(classical) > _MOST_COLUMNS_IN_FULL:
+def _correlations(pairs: pd.DataFrame, level: list[str], style: Style) -> Table:
+    values = pairs[["estimate", *(["lower", "upper"] if level else []), "classical"]].to_numpy()
+    shown, title = np.arange(len(pairs)), "Correlation"
+    if len(style.labels) > _MOST_COLUMNS_IN_FULL:
         shown = np.argsort(-np.abs(values[:, 0] - values[:, -1]))[:_PAIRS_SHOWN]
-        pairs = f"{_PAIRS_SHOWN} of {len(robust):,} pairs"
-        title += f": the {pairs} that differ most from the classical"
+        title += f": the {_PAIRS_SHOWN} of {len(pairs):,} pairs that differ most from the classical"
+    digits = 3 if style.digits is None else style.digits
     rows = [
-        [", ".join(robust.index[at]), *(numbers.fixed(value, 3) for value in values[at])]
+        [
+            ", ".join(style.labels[name] for name in pairs.index[at]),
+            *(numbers.fixed(value, digits) for value in values[at]),
+        ]
         for at in shown.tolist()
     ]
     return Table(["", "robust", *level, "classical"], rows, title=title)

@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from formulaq.report import canvas, numbers, quantile_plots
+from formulaq.report.style import Style
 from formulaq.report.summary import Summary
 from formulaq.report.table import Table
 
@@ -15,29 +16,34 @@ def summarise(
     groups: list[str],
     facts: dict[str, str],
     notes: list[str],
+    style: Style,
 ) -> Summary:
     rows, has_errors = [], tidy["std_error"].notna().any()
     for tau, own in tidy.groupby("tau", sort=False):
-        estimates = map(numbers.estimate, own["estimate"], own["std_error"])
+        estimates = zip(own["estimate"], own["std_error"], own["pvalue"])
         rows.append(
-            [f"{tau:g}", *(text + numbers.stars(p) for text, p in zip(estimates, own["pvalue"]))]
+            [f"{tau:g}", *(style.number(b, 4, error) + style.stars(p) for b, error, p in estimates)]
         )
         if has_errors:
             rows.append(
-                ["", *(f"({numbers.significant(error, 3) or 'n/a'})" for error in own["std_error"])]
+                ["", *(f"({style.number(error, 3) or 'n/a'})" for error in own["std_error"])]
             )
-    effects = Table(["tau", *tidy["effect"][:3]], rows)
+    effects = Table(["tau", *style.labels.values()], rows)
     order = ["reference", "reference_sample", "counterfactual", "other", "other_sample"]
     check = Table(
         ["tau", "reference", "(sample)", "counterfactual", "other", "(sample)"],
-        [[f"{tau:g}", *map(numbers.significant, row)] for tau, row in quantiles[order].iterrows()],
+        [[f"{tau:g}", *map(style.number, row)] for tau, row in quantiles[order].iterrows()],
         title="Quantiles by the model, beside those of the sample",
     )
     meaning = (
         f"Composition is the gap that would remain if the rows of {groups[1]} followed the model "
         f"of {groups[0]}, the reference. Structure is the rest."
     )
-    legend = [f"{numbers.STAR_LEGEND}. Standard errors in parentheses."] if has_errors else []
+    legend = (
+        [f"{numbers.STAR_LEGEND}. " * style.has_stars + "Standard errors in parentheses."]
+        if has_errors
+        else []
+    )
     return Summary(
         "Decomposition of quantile gaps", facts, [effects, check], [*legend, meaning, *notes]
     )

@@ -109,11 +109,26 @@ def _latex_number(cell: str) -> str:
     return f"${number}${stars}"
 
 
-def as_latex(title: str, facts: dict[str, str], tables: list[Table], notes: list[str]) -> str:
+def as_latex(
+    title: str,
+    facts: dict[str, str],
+    tables: list[Table],
+    notes: list[str],
+    caption: str | None = None,
+    label: str | None = None,
+) -> str:
     def row(cells: list[str]) -> str:
         return " & ".join([latex_text(cells[0]), *map(_latex_number, cells[1:])]) + r" \\"
 
-    lines = [r"% Needs \usepackage{booktabs}", r"\begin{center}"]
+    opening, closing = [r"\begin{center}"], r"\end{center}"
+    if caption is not None or label is not None:
+        caption = latex_text(title if caption is None else caption)
+        opening, closing = (
+            [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{caption}}}"],
+            r"\end{table}",
+        )
+        opening += [rf"\label{{{label}}}", r"\medskip"] if label else [r"\medskip"]
+    lines = [r"% Needs \usepackage{booktabs}", *opening]
     for table in (part for whole in tables for part in whole.parts(_COLUMNS_ON_A_PAGE)):
         count = len(table.header)
         starred = any(cell.endswith("*") for cells in table.rows for cell in cells[1:])
@@ -130,7 +145,7 @@ def as_latex(title: str, facts: dict[str, str], tables: list[Table], notes: list
             lines += [r"\bottomrule", r"\end{tabular}\par\medskip"]
     remarks = [f"{title}.", *(f"{name}: {value}." for name, value in facts.items()), *notes]
     lines += [r"\begin{minipage}{0.9\linewidth}\footnotesize", *map(latex_text, remarks)]
-    return "\n".join([*lines, r"\end{minipage}", r"\end{center}"])
+    return "\n".join([*lines, r"\end{minipage}", closing])
 
 
 def _markdown_text(text: str) -> str:

@@ -5,6 +5,11 @@ import math
 STAR_LEGEND = "* p < 0.1, ** p < 0.05, *** p < 0.01"
 
 
+def is_legend(note: str) -> bool:
+    """Whether a note says how to read the table. The others are advice."""
+    return note.endswith(("Standard errors in parentheses.", "% intervals in brackets."))
+
+
 def significant(value: float, digits: int = 4) -> str:
     if not math.isfinite(value) or value == 0:
         return "" if math.isnan(value) else "0" if value == 0 else f"{value}"
@@ -27,6 +32,11 @@ def fixed(value: float, decimals: int) -> str:
     if math.isnan(value):
         return ""
     return f"{value:.{decimals}f}" if abs(value) < 1e5 else significant(value, 3)
+
+
+def decimals(value: float, count: int) -> str:
+    """As the user asked, whatever the size."""
+    return "" if math.isnan(value) else f"{value:z.{count}f}"
 
 
 def pvalue(value: float) -> str:

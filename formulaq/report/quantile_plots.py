@@ -1,5 +1,6 @@
 """Draws the plots of a quantile regression."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from formulaq._types import Floats
 from formulaq.report import canvas
 from formulaq.report.canvas import CLASSICAL, ROBUST, literal
+from formulaq.report.text import one_line
 
 _MOST_NAMED = 10
 
@@ -35,7 +37,9 @@ def across_quantiles(
         panel.set_title(literal(term, 36), fontsize=10)
     if ax is None:
         handles = axes[0].get_legend_handles_labels()
-        axes[0].figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
+        axes[0].figure.legend(
+            *handles, loc="outside lower center", ncols=3, frameon=False, fontsize=8
+        )
     else:
         axes[0].legend(fontsize=8, frameon=False)
     return axes
@@ -68,7 +72,12 @@ def over_the_data(
         scale = plt.cm.ScalarMappable(plt.Normalize(0, 1 / 0.85), colours)
         ax.figure.colorbar(scale, ax=ax, label="quantile").ax.set_ylim(0, 1)
     ax.set(xlabel=literal(curves.index.name), ylabel=literal(response))
-    ax.set_title(literal(title, 90), fontsize=9)
+    # A letter of 9 points is about 0.075 inches wide.
+    width = max(int(ax.get_position().width * ax.figure.get_figwidth() / 0.08), 12)
+    lines = textwrap.wrap(
+        one_line(title).replace(" = ", "\0=\0"), width, max_lines=4, placeholder=" …"
+    )
+    ax.set_title("\n".join(literal(line.replace("\0", " "), width) for line in lines), fontsize=9)
     return ax
 
 

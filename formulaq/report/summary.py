@@ -1,8 +1,11 @@
 """A result's summary, in every format."""
 
+import re
 from typing import Any
 
-from formulaq.report import markup, text
+from formulaq import _checks
+from formulaq.errors import ArgumentError, ArgumentTypeError
+from formulaq.report import markup, numbers, text
 from formulaq.report.table import Table
 from formulaq.storage.plain import State, pack, unpack
 
@@ -77,8 +80,19 @@ class Summary:
         """
         return markup.as_html(*self._content)
 
-    def as_latex(self) -> str:
+    def as_latex(
+        self, *, caption: str | None = None, label: str | None = None, notes: bool = True
+    ) -> str:
         r"""The summary as LaTeX.
+
+        Parameters
+        ----------
+        caption : str, optional
+            Plain text. With this or a `label`, the table is a numbered float.
+        label : str, optional
+            The key for ``\ref``.
+        notes : bool
+            False leaves out the advice and the formula. The legend and the other facts stay.
 
         Returns
         -------
@@ -93,7 +107,17 @@ class Summary:
         >>> r"\toprule" in fit.summary().as_latex()
         True
         """
-        return markup.as_latex(*self._content)
+        if not (caption is None or isinstance(caption, str)):
+            raise ArgumentTypeError(f"caption must be text, not {caption!r}.")
+        if not (
+            label is None or (isinstance(label, str) and re.fullmatch(r"[^\\{}%#~$&^\n]+", label))
+        ):
+            raise ArgumentError(f"label must be a key such as 'tab:wages', not {label!r}.")
+        title, facts, tables, remarks = self._content
+        if not _checks.flag("notes", notes):
+            facts = {name: value for name, value in facts.items() if name != "Formula"}
+            remarks = list(filter(numbers.is_legend, remarks))
+        return markup.as_latex(title, facts, tables, remarks, caption, label)
 
     def as_markdown(self) -> str:
         """The summary as Markdown.

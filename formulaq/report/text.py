@@ -4,10 +4,12 @@ import sys
 import textwrap
 import unicodedata
 
+from formulaq.report.numbers import is_legend
 from formulaq.report.table import Table
 
 WIDTH = 80
 _GAP = 2
+_LONGEST_LABEL = 44  # a longer one is shortened, unless there is room
 
 
 def one_line(text: str) -> str:
@@ -34,7 +36,7 @@ def render(title: str, facts: dict[str, str], tables: list[Table], notes: list[s
             lines += ["", *_lines(part)]
     lines += [""] if notes else []
     for note in notes:
-        lines += _wrapped(note, "" if note.startswith("*") else "Note: ")
+        lines += _wrapped(note, "" if is_legend(note) else "Note: ")
     return "\n".join(line.rstrip() for line in lines)
 
 
@@ -52,7 +54,10 @@ def _stars_aligned(table: Table) -> Table:
         return len(cell) - len(cell.rstrip("*)]"))
 
     body = table.rows + table.footer
-    most = [max(overhang(row[column]) for row in body) for column in range(1, len(table.header))]
+    most = [
+        max((overhang(row[column]) for row in body), default=0)
+        for column in range(1, len(table.header))
+    ]
 
     def padded(row: list[str], hanging: bool = True) -> list[str]:
         cells = [one_line(cell) for cell in row]
@@ -67,34 +72,47 @@ def _widths(table: Table) -> list[int]:
 
 
 def _fitted(table: Table) -> list[Table]:
-    """The table in as few parts as fit. Long labels give way first, to lines of their own."""
+    """The table in as few parts as fit beside its labels."""
     label, *widths = _widths(table)
-    if min(label, 14) + sum(widths) + _GAP * len(widths) <= WIDTH:
+    label = min(label, _LONGEST_LABEL)
+    if label + sum(widths) + len(widths) <= WIDTH:
         return [table]
-    most = max((WIDTH - min(label, 24)) // (max(widths) + _GAP), 1)
+    most = max((WIDTH - label) // (max(widths) + _GAP), 1)
     count = -(-len(widths) // most)
     return table.parts(-(-len(widths) // count))
 
 
 def _lines(table: Table) -> list[str]:
     label, *widths = _widths(table)
-    label = max(min(label, WIDTH - sum(widths) - _GAP * len(widths)), 0)
-    gap = max(min((WIDTH - label - sum(widths)) // len(widths), 5), _GAP)
+    label = max(min(label, WIDTH - sum(widths) - len(widths)), 0)
+    gap = max(min((WIDTH - label - sum(widths)) // len(widths), 5), 1)
     rule = "-" * min(label + sum(widths) + gap * len(widths), WIDTH)
+
+    shortened: list[str] = []
 
     def written(rows: list[list[str]]) -> list[str]:
         lines = []
         for name, *cells in rows:
             if _width(name) > label:
-                lines += textwrap.wrap(name, WIDTH)
-                name = ""
+                shortened.append(name)
+                name = _cut(name, f" [{len(shortened)}]", label)
             values = (" " * (gap + n - _width(cell)) + cell for cell, n in zip(cells, widths))
             lines.append(name + " " * (label - _width(name)) + "".join(values))
         return lines
 
-    lines = [*([table.title] if table.title else []), *written([table.header]), rule]
-    lines += [*written(table.rows), rule]
-    return [*lines, *written(table.footer)]
+    lines = [*_wrapped(table.title, ""), *written([table.header]), rule]
+    lines += [*written(table.rows), rule, *written(table.footer)]
+    for number, name in enumerate(shortened, 1):
+        lines += _wrapped(name, f"[{number}] ")
+    return lines
+
+
+def _cut(name: str, mark: str, width: int) -> str:
+    """Both ends stay, since terms often differ only in their last letters."""
+    for kept in range(width // 2, 0, -1):
+        if _width(short := f"{name[:kept]}..{name[-kept:]}{mark}") <= width:
+            return short
+    return mark.strip()
 
 
 def printable(text: str) -> str:

@@ -61,4 +61,7 @@ def row(name, seconds, peer, theirs, target):
 
 def main(names):
     parts = [part for part in (rows, subset_rows) if not names or part.__name__ in names]
-    show(["method", "formulaq, s", "peer, s", "ratio", "target"], (line for part in parts for line in part()))
+    show(
+        ["method", "formulaq, s", "peer, s", "ratio", "target"],
+        (line for part in parts for line in part()),
+    )

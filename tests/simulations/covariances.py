@@ -5,8 +5,10 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 import formulaq as fq
+from formulaq.covariance.ellipsoid import correlations
 from tests.benchmarks.timing import show
 
 SHAPE = np.array([[1, 0.6, -0.3], [0.6, 2, 0], [-0.3, 0, 0.5]])
@@ -20,11 +22,14 @@ def draw(df, n, seed):
 
 
 def covers(method, df, scale, number):
-    table = fq.robust_cov(draw(df, 300, number), method=method).tidy()
-    corr = SHAPE / np.sqrt(np.outer(SHAPE.diagonal(), SHAPE.diagonal()))
-    truth = np.r_[0, 0, 0, scale * SHAPE[np.triu_indices(3)], corr[np.triu_indices(3, 1)]]
+    result = fq.robust_cov(draw(df, 300, number), method=method, n_jobs=1)
+    table = pd.concat([result.tidy(), result.conf_int(of="partial_corr")], ignore_index=True)
+    pairs = [correlations(own)[np.triu_indices(3, 1)] for own in (SHAPE, np.linalg.inv(SHAPE))]
+    truth = np.r_[0, 0, 0, scale * SHAPE[np.triu_indices(3)], pairs[0], -pairs[1]]
     inside = ((table["lower"] <= truth) & (truth <= table["upper"])).to_numpy()
-    return [inside[part].mean() for part in ([0, 1, 2], [3, 6, 8], [4, 5, 7], [9, 10, 11])]
+    return [
+        inside[part].mean() for part in ([0, 1, 2], [3, 6, 8], [4, 5, 7], [9, 10, 11], [12, 13, 14])
+    ]
 
 
 def main(replications=2000):
@@ -48,7 +53,7 @@ def main(replications=2000):
             *(f"{100 * share:.1f}" for share in np.mean(runs, axis=0)),
         ]
 
-    header = ["method", "data", "location", "variances", "covariances", "correlations"]
+    header = ["method", "data", "location", "variances", "covariances", "correlations", "partial"]
     show(header, (row(method, df) for method in METHODS for df in (None, 4)))
 
 

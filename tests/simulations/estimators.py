@@ -205,7 +205,19 @@ def decomposition():
     )
 
 
+def marginal_effects():
+    def case(stream, clusters, **keywords):
+        data = shifted(stream, 500, clusters)
+        data["y"] += 0.5 * data.x**2
+        effects = fq.quantreg("y ~ ns(x, df=2) + I(x^2)", data, TAUS, cov_type="robust", **keywords)
+        weights = data.w if "weights" in keywords else None
+        return covers(effects.get_margeff(), "x", 1 + np.average(data.x, weights=weights))
+
+    table({"marginal effects": case})
+
+
 if __name__ == "__main__":
-    for part in (selection, instruments, weak, censoring, unconditional, moments, decomposition):
+    parts = [selection, instruments, weak, censoring, unconditional, moments, decomposition]
+    for part in [*parts, marginal_effects]:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

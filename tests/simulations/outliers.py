@@ -25,7 +25,9 @@ def with_cluster(m, share, spread, distance, number):
     Z, count = stream.normal(size=(ROWS[m], m)), round(share * ROWS[m])
     Z[:count] = spread * Z[:count] + distance * np.eye(m)[0]
     # Correlated, since OGK and MRCD would flatter themselves on independent columns.
-    mixing = np.linalg.qr(stream.normal(size=(m, m)))[0] @ np.linalg.cholesky(0.5 + 0.5 * np.eye(m)).T
+    mixing = (
+        np.linalg.qr(stream.normal(size=(m, m)))[0] @ np.linalg.cholesky(0.5 + 0.5 * np.eye(m)).T
+    )
     return Z @ mixing, np.linalg.inv(mixing)
 
 
@@ -54,7 +56,10 @@ def worst_errors(cell):
 def clusters():
     cells = itertools.product(ROWS, [0.1, 0.2, 0.3], [0.1, 1])
     with ProcessPoolExecutor() as pool:
-        show(["columns", "cluster", *OURS, *(f"R {name}" for name in THEIRS)], pool.map(worst_errors, cells))
+        show(
+            ["columns", "cluster", *OURS, *(f"R {name}" for name in THEIRS)],
+            pool.map(worst_errors, cells),
+        )
 
 
 def flagged(cell):

@@ -17,7 +17,9 @@ from formulaq.formula.design import coding, planning
 from formulaq.storage.plain import FORMAT_VERSION
 from tests.data import made_up
 
-NEW = pd.DataFrame({"x": [1.5, 4.0], "z": [0.0, -1.0], "w": 1.0, "g": ["c", "a"], "firm": [1, 0]})
+NEW = pd.DataFrame(
+    {"x": [1.5, 4.0], "z": [0.0, -1.0], "w": 1.0, "g": ["c", "a"], "firm": [1, 0], "sum": 1.5}
+)
 
 
 def results():
@@ -59,15 +61,26 @@ def results():
         "path": fq.lasso_path("y ~ x + z", data, 0.4, [0.1, 0.01]),
         "without data": small,
         "covariance": fq.robust_cov(data, "~ log(x) + scale(z)", method="mm"),
+        "mcd": fq.robust_cov(data.assign(sum=data.x + data.z), "~ x + z + sum", method=fq.MCD(0.8)),
+        "mrcd": fq.robust_cov(data, "~ x + z + w", method="mrcd"),
+        "em": fq.robust_cov(data, "~ x + z", method="t", missing="em"),
+        "components": fq.robust_cov(data, "~ x + z + w", method="rocke").pca(2),
+        "marginal effects": crossed.get_margeff(),
+        "t test": crossed.t_test("x = 2"),
     }
 
 
 def answers(result):
     if isinstance(result, fq.LassoPath):
         return np.ravel([fit.predict(NEW) for fit in result]).tolist()
+    if isinstance(result, fq.PrincipalComponents):
+        return np.ravel([*result.transform(NEW).to_numpy(), result.cutoffs]).tolist()
     tidy = result.tidy().select_dtypes("number")
     if isinstance(result, fq.RobustCovariance):
         parts = [tidy, result.mahalanobis(NEW), result.distances, result.robust_weights]
+        parts += [result.outliers(0.1)]
+    elif isinstance(result, fq.MarginalEffects | fq.TTest):
+        parts = [tidy]
     elif isinstance(result, fq.Decomposition):
         parts = [tidy, result.quantiles, result.conf_int(uniform=True)]
     elif result.cov_type == "none":

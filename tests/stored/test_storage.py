@@ -30,7 +30,7 @@ def test_every_format_opens_whole(version):
     for name, result in pickle.loads(path.read_bytes()).items():
         assert_allclose(answers(result), expected[name], rtol=1e-8, atol=1e-12, err_msg=name)
         shown = result[0.1] if isinstance(result, fq.LassoPath) else result
-        assert "Observations" in shown.summary().as_text()
+        assert isinstance(result, fq.TTest) or "Observations" in shown.summary().as_text()
 
 
 def test_a_new_process_gives_the_same_answers(tmp_path):
@@ -174,6 +174,7 @@ def keys(state):
 
 def test_the_manual_names_every_key_of_the_schema():
     made = results()
+    del made["t test"]  # which is its public fields
     stored = [*made.values(), made["set"].get_prediction(), made["set"].summary()]
     page = (Path(__file__).parents[2] / "docs" / "storage.md").read_text(encoding="utf-8")
     found = set().union(*(keys(one.__getstate__()) for one in stored))

@@ -119,7 +119,9 @@ def _best_subset(Z: Floats, h: int) -> tuple[Subset, Shrinkage]:
     ridge = max(own for own in needed if own <= max(0.1, np.median(needed)))
     shrinkage = Shrinkage(ridge, (1 - ridge) * consistency)
     found = [
-        subsets.concentrated(Z, rows, shrinkage) for rows, own in zip(starts, needed) if own <= ridge
+        subsets.concentrated(Z, rows, shrinkage)
+        for rows, own in zip(starts, needed)
+        if own <= ridge
     ]
     return min(found, key=lambda subset: subset.log_det), shrinkage
 

@@ -211,7 +211,7 @@ class FormulaSpec(DesignSpec):
         for position, value in frame.variables.items():
             name = variables[position].label
             if position in self.levels:
-                codes[position] = _codes(name, value, self.levels[position], frame)
+                codes[position] = level_codes(name, value, self.levels[position], frame)
             elif isinstance(value, Numbers):
                 numbers[position] = value.columns
                 if len(value.columns) != widths[position]:
@@ -231,7 +231,7 @@ class FormulaSpec(DesignSpec):
             coding.fill(X[len(self.dummies) :], self.subterms, numbers, codes, frame.complete)
         absorbed, dummies = {}, iter(X)
         for effect, labels in zip(self.effects, frame.effects):
-            effect_codes = _codes(effect.name, labels, effect.levels, frame)
+            effect_codes = level_codes(effect.name, labels, effect.levels, frame)
             if effect.absorbed:
                 absorbed[effect.name] = effect_codes
             else:
@@ -249,7 +249,7 @@ def _doubt_nonlocal(name: str) -> None:
     )
 
 
-def _codes(name: str, value: Value, levels: list[Any], frame: ModelFrame) -> Ints:
+def level_codes(name: str, value: Value, levels: list[Any], frame: ModelFrame) -> Ints:
     if isinstance(value, Numbers):  # a Categorical of numbers, given as plain numbers
         codes, uniques = pd.factorize(value.vector)
         value = Labels(codes, uniques.tolist())

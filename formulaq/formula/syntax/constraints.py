@@ -123,19 +123,43 @@ def _between(A: Any, lower: Any, upper: Any, names: Sequence[str]) -> Iterator[_
     if not ((bounds[:, 0] < np.inf) & (bounds[:, 1] > -np.inf)).all():
         raise ArgumentError("A bound of the constraints is NaN, or infinite on the wrong side.")
     for row, (low, high) in zip(A, bounds):
-        left = _spelt(row, names)
+        left = spelt(row, names)
         if low > -np.inf:
             yield f"{left} {'=' if low == high else '>='} {low:g}", row, low, low == high
         if low != high < np.inf:
             yield f"{left} <= {high:g}", -row, -high, False
 
 
-def _spelt(row: Floats, names: Sequence[str]) -> str:
+def spelt(row: Floats, names: Sequence[str]) -> str:
     text = ""
     for at in np.flatnonzero(row).tolist():
         size = "" if abs(row[at]) == 1 else f"{abs(row[at]):g} * "
         text += f" {'-' if row[at] < 0 else '+'} {size}{names[at]}"
     return text.removeprefix(" +").strip() or "0"
+
+
+def hypothesis_matrices(
+    given: object, terms: list[str], tagged: list[str]
+) -> tuple[Floats, Floats]:
+    """From R or (R, q). R has a column for each of the terms, or for each of the `tagged` ones."""
+    R, q = (
+        given
+        if isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0])
+        else (given, 0.0)
+    )
+    if not np.ndim(np.array(R, dtype=object)):
+        raise ArgumentTypeError("A hypothesis is text such as 'x1 = x2', a matrix R, or (R, q).")
+    R = R.to_frame().T if isinstance(R, pd.Series) else R
+    is_tagged = (
+        not isinstance(R, pd.DataFrame)
+        and np.shape(np.array(R, dtype=object))[-1] == len(tagged) > 0
+    )
+    found = list(_between(R, q, q, tagged if is_tagged else terms))
+    if not found:
+        raise ArgumentError("The hypothesis has no restriction.")
+    rows = np.array([row for _, row, _, _ in found])
+    padding = (len(terms), 0) if is_tagged else (0, len(tagged))
+    return np.pad(rows, [(0, 0), padding]), np.array([value for _, _, value, _ in found])
 
 
 def linear_constraints(

@@ -1,5 +1,6 @@
 """The result of `decompose`."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -12,7 +13,10 @@ from formulaq._types import Floats
 from formulaq.errors import UnavailableError
 from formulaq.quantile.inference.base import around, ratio
 from formulaq.report import decomposition
+from formulaq.report.adapters import TableColumn, TableView, by_quantile
+from formulaq.report.style import Style
 from formulaq.report.summary import Summary
+from formulaq.storage.files import Saveable
 from formulaq.storage.plain import State, pack, unpack
 
 _EFFECTS = ["total", "structure", "composition"]
@@ -21,8 +25,10 @@ _DIFFERENCES = np.array([[-1, 0, 1], [0, -1, 1], [-1, 1, 0]]).T
 
 
 @dataclass(eq=False, repr=False)
-class Decomposition:
+class Decomposition(Saveable):
     """The gap between two groups at each quantile: total = structure + composition.
+
+    Iteration gives the effects at each tau, as statsmodels' `summary_col` takes them.
 
     Examples
     --------
@@ -153,8 +159,19 @@ class Decomposition:
         pvalues = t_pvalue(statistics, max(len(self._draws) - 1, 1))
         return pd.DataFrame(columns | {"pvalue": pvalues, "lower": limits[0], "upper": limits[1]})
 
-    def summary(self) -> Summary:
+    def summary(
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        digits: int | None = None,
+        stars: bool = True,
+    ) -> Summary:
         """A table to print or export.
+
+        Parameters
+        ----------
+        labels, digits, stars
+            As in `QuantileFit.summary`.
 
         Returns
         -------
@@ -170,8 +187,9 @@ class Decomposition:
         >>> print(gap.summary().as_text().splitlines()[0])
         Decomposition of quantile gaps
         """
+        style = Style.of(_EFFECTS, _EFFECTS, labels, None, None, None, digits, stars)
         return decomposition.summarise(
-            self.tidy(), self.quantiles, self._groups, self._facts, self.notes
+            self.tidy(), self.quantiles, self._groups, self._facts, self.notes, style
         )
 
     def plot(self, *, alpha: float | None = None, uniform: bool = True, ax: Any = None) -> Any:
@@ -203,6 +221,28 @@ class Decomposition:
         limits = self.conf_int(alpha, uniform=uniform) if len(self._draws) else limits
         band = f"{level} {'uniform band' if uniform else 'intervals'}"
         return decomposition.plot(self.effects, limits, band, f"gap in {self._response}", ax)
+
+    def __iter__(self) -> Iterator[TableColumn]:
+        tidy = self.tidy().rename(columns={"effect": "term"})
+        return iter(by_quantile(tidy, self._nobs, self._response, "bootstrap"))
+
+    def to_list(self) -> list[TableView]:
+        """The effects as `maketables.ETable` asks for them.
+
+        Returns
+        -------
+        list
+            A view for each tau.
+
+        Examples
+        --------
+        >>> import formulaq as fq
+        >>> from statsmodels.datasets import engel
+        >>> data = engel.load_pandas().data
+        >>> len(fq.decompose("foodexp ~ income", data, group=data.index % 2, n_boot=0).to_list())
+        9
+        """
+        return [TableView(column, [], None) for column in self]
 
     def __repr__(self) -> str:
         return f"<Decomposition: {self._facts['Gap']}>\n{self.effects.to_string(max_rows=20)}"

@@ -3,16 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from formulaq._checks import listing
 from formulaq._distributions import f_pvalue
 from formulaq._types import Floats
 from formulaq.errors import ArgumentError, UnavailableError
-from formulaq.formula.syntax.constraints import linear_constraints
+from formulaq.formula.syntax.constraints import hypothesis_matrices, linear_constraints, spelt
 from formulaq.quantile.inference.base import Inference
 from formulaq.quantile.model import Model
+
+# Text, a matrix R, or (R, q).
+Restrictions: TypeAlias = str | Sequence[Any] | Floats | pd.DataFrame | pd.Series
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,6 +44,11 @@ class WaldTest:
     df_num: int
     df_denom: float
     cov_type: str
+
+    @property
+    def fvalue(self) -> float:
+        """The statistic, by statsmodels' name."""
+        return self.statistic
 
     def __repr__(self) -> str:
         p = "< 1e-300" if self.pvalue < 1e-300 else f"= {self.pvalue:.4g}"
@@ -82,16 +92,29 @@ def wald(
     return WaldTest(hypothesis, statistic, pvalue, df_num, df_denom, inference.method.cov_type)
 
 
-def written_test(
-    inference: Inference, positions: Sequence[int], text: str | Sequence[str]
-) -> WaldTest:
+class Hypothesis(NamedTuple):
+    """`across` times the terms at each of `positions` in turn is `values`."""
+
+    positions: list[int]
+    across: Floats
+    values: Floats
+    labels: list[str]  # of each restriction
+    text: str
+
+
+def read_hypothesis(model: Model, positions: Sequence[int], given: Restrictions) -> Hypothesis:
     """A bare term stands for itself at each quantile, and term[tau] for it at that one."""
-    model = inference.model
     terms, taus = model.term_names, [model.taus[at] for at in positions]
     p, count = len(terms), len(positions)
     tagged = [f"{term}[{tau:.12g}]" for tau in taus for term in terms] if count > 1 else []
-    advice = f" For one quantile write {tagged[-1]}." if tagged else ""
-    R, q = linear_constraints(text, terms + tagged, advice)
+    parts = [given] if isinstance(given, str) else given
+    if isinstance(parts, list | tuple) and all(isinstance(part, str) for part in parts):
+        advice = f" For one quantile write {tagged[-1]}." if tagged else ""
+        R, q = linear_constraints(given, terms + tagged, advice)
+        text = ", ".join(parts)
+    else:
+        R, q = hypothesis_matrices(given, terms, tagged)
+        text = ", ".join(f"{spelt(row, terms + tagged)} = {value:zg}" for row, value in zip(R, q))
     rows, values = [], []
     for row, value in zip(R, q):
         specific = row[p:] if tagged else 0.0
@@ -99,20 +122,28 @@ def written_test(
             rows.append(np.kron(at, row[:p]) + specific)
             values.append(value)
     across = np.array(rows)
+    if not across.any(axis=1).all():
+        raise ArgumentError(f"A restriction in {text!r} has no term.")
     dropped = ~model.coordinates.kept[model.terms]
     if (mentioned := across.reshape(-1, p).any(axis=0) & dropped).any():
         raise ArgumentError(f"Cannot test {listing(np.array(terms)[mentioned])}: it was dropped.")
+    labels = [f"{spelt(row, tagged or terms)} = {value:zg}" for row, value in zip(across, values)]
+    text += "" if "=" in text else " = 0"
+    if count > 1 and R[:, :p].any():
+        text += f" at tau {listing(f'{tau:g}' for tau in taus)}"
+    needed = np.flatnonzero(across.reshape(len(across), count, p).any(axis=(0, 2)))
+    across = across.reshape(len(across), count, p)[:, needed].reshape(len(across), -1)
+    return Hypothesis(
+        [positions[at] for at in needed.tolist()], across, np.array(values), labels, text
+    )
+
+
+def written_test(inference: Inference, positions: Sequence[int], given: Restrictions) -> WaldTest:
+    positions, across, values, _, text = read_hypothesis(inference.model, positions, given)
     unit = across / np.linalg.norm(across, axis=1, keepdims=True)
     if np.linalg.matrix_rank(unit) < len(across):
         raise ArgumentError(f"The restrictions in {text!r} repeat or contradict one another.")
-    hypothesis = text if isinstance(text, str) else ", ".join(text)
-    hypothesis += "" if "=" in hypothesis else " = 0"
-    if count > 1 and R[:, :p].any():
-        hypothesis += f" at tau {listing(f'{tau:g}' for tau in taus)}"
-    needed = np.flatnonzero(across.reshape(len(across), count, p).any(axis=(0, 2)))
-    across = across.reshape(len(across), count, p)[:, needed].reshape(len(across), -1)
-    positions = [positions[at] for at in needed.tolist()]
-    return wald(inference, positions, model.term_loadings, across, np.array(values), hypothesis)
+    return wald(inference, positions, inference.model.term_loadings, across, values, text)
 
 
 def slopes(model: Model, terms: str | Sequence[str] | None) -> list[str]:

@@ -19,12 +19,13 @@ from formulaq.quantile.models.strength import usual_strengths
 from formulaq.quantile.results.fits import QuantileFit
 from formulaq.report import quantile_plots
 from formulaq.storage import regression
+from formulaq.storage.files import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class LassoPath:
+class LassoPath(Saveable):
     """Fits at falling strengths. ``path[strength]`` is one of them, and iteration gives each.
 
     Examples
@@ -44,6 +45,9 @@ class LassoPath:
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         self._inference = regression.restored(stored)[0]
+
+    def _drop_rows(self) -> None:
+        self._inference = self._inference.without_rows()
 
     def __len__(self) -> int:
         return len(self._inference.model.solutions)

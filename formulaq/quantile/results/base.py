@@ -1,29 +1,35 @@
-"""What one fit and a set of fits can do: predict, test, change their errors and show themselves."""
+"""What one fit and a set of fits can do: predict, change their errors and show themselves."""
 
 from collections.abc import Mapping, Sequence
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any, Self
 
+import pandas as pd
+
 from formulaq import _checks
 from formulaq._threads import own_threads
-from formulaq._types import Column, Seed
+from formulaq._types import Column, Floats, Seed
 from formulaq.errors import ArgumentError
-from formulaq.quantile.inference import wald
+from formulaq.formula import ModelMatrix, table_for_new
 from formulaq.quantile.inference.base import Inference, choose_method, method_keywords, methods_for
-from formulaq.quantile.inference.spread_test import constant_spread
 from formulaq.quantile.results import plotting, prediction
 from formulaq.quantile.results.estimates import Count, Flags, Names, Number, Table
-from formulaq.quantile.results.particulars import Particulars
+from formulaq.quantile.results.hypotheses import Hypotheses
+from formulaq.quantile.results.marginal_effects import MarginalEffects, marginal_effects
 from formulaq.quantile.results.prediction import Prediction
+from formulaq.quantile.results.spellings import OtherSpellings
 from formulaq.report.quantile_tables import Layout, summarise
+from formulaq.report.style import Style, Terms
 from formulaq.report.summary import Summary
+from formulaq.rows.sparse import dense
+from formulaq.storage.files import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class QuantileResult(Particulars[Table, Number, Count, Flags, Names]):
-    def predict(self, new: Any = None, *, rearrange: bool = False) -> Table:
+class QuantileResult(Hypotheses[Table, Number, Count, Flags, Names], Saveable, OtherSpellings):
+    def predict(self, new: Any = None, *, rearrange: bool = False, exog: Any = None) -> Table:
         """The fitted quantiles at new rows.
 
         Parameters
@@ -32,6 +38,8 @@ class QuantileResult(Particulars[Table, Number, Count, Flags, Names]):
             Rows with the formula's columns; by default, those of the fit.
         rearrange : bool
             Whether to sort each row's quantiles, so that they never cross.
+        exog : DataFrame or dict, optional
+            statsmodels' name for `new`.
 
         Returns
         -------
@@ -47,6 +55,7 @@ class QuantileResult(Particulars[Table, Number, Count, Flags, Names]):
         >>> fit.predict({"income": [500, 1000]}).round(1).tolist()
         [361.6, 641.7]
         """
+        new = _either(new, exog)
         function = (
             prediction.predicted_in_order if self._model.forbids_crossing else prediction.predicted
         )
@@ -54,13 +63,15 @@ class QuantileResult(Particulars[Table, Number, Count, Flags, Names]):
         function = prediction.rearranged if _checks.flag("rearrange", rearrange) else function
         return self._by_row(function, "predict() without new data", new)
 
-    def get_prediction(self, new: Any = None) -> Prediction[Table]:
+    def get_prediction(self, new: Any = None, *, exog: Any = None) -> Prediction[Table]:
         """Predictions with standard errors and intervals for the conditional quantile.
 
         Parameters
         ----------
         new : DataFrame or dict, optional
             Rows in memory; by default, those of the fit.
+        exog : DataFrame or dict, optional
+            statsmodels' name for `new`.
 
         Returns
         -------
@@ -75,57 +86,83 @@ class QuantileResult(Particulars[Table, Number, Count, Flags, Names]):
         >>> fit.get_prediction({"income": [1000]}).se.round(2).tolist()
         [6.18]
         """
-        single = self._stacked_index().nlevels == 1
-        return Prediction(self._inference, self._positions, single, new)
+        return Prediction(self._inference, self._positions, self._is_single, _either(new, exog))
 
-    def wald_test(self, constraints: str | Sequence[str]) -> wald.WaldTest:
-        """Test linear restrictions on the coefficients.
+    def design_matrix(self, new: Any = None) -> pd.DataFrame:
+        """The columns that the formula makes, with all that it learnt in the fit.
 
         Parameters
         ----------
-        constraints : str or sequence of str
-            Such as ``"x1 = x2, x3 = 0"``. In a set a term stands for itself at every tau, and
-            ``"x[0.9] = x[0.1]"`` picks quantiles.
+        new : DataFrame or dict, optional
+            Rows with the formula's columns; by default, those of the fit.
 
         Returns
         -------
-        WaldTest
-            The joint test.
+        pandas.DataFrame
+            A column for each of `params`, NaN where a row is incomplete. Offsets and fixed
+            effects are not in it.
 
         Examples
         --------
         >>> import formulaq as fq
         >>> from statsmodels.datasets import engel
-        >>> fit = fq.quantreg("foodexp ~ income", engel.load_pandas().data)
-        >>> fit.wald_test("income = 0.5").pvalue < 0.001
-        True
+        >>> fit = fq.quantreg("foodexp ~ I(income / 100)", engel.load_pandas().data)
+        >>> fit.design_matrix({"income": [500]}).to_numpy().tolist()
+        [[1.0, 5.0]]
         """
-        return wald.written_test(self._inference, self._positions, constraints)
+        design, terms = self._model.design, self._model.terms
 
-    def test_constant_spread(self) -> wald.WaldTest:
-        """Test that the spread of the errors is constant, as ``cov_type="iid"`` assumes.
+        def columns(matrix: ModelMatrix) -> Floats:
+            return dense(matrix.X[terms]).T.copy()
 
-        This is Machado and Santos Silva's test: the check losses are regressed on the fitted
-        values, their squares and any weights. A set pools the losses of its quantiles.
+        if new is None:
+            return design.require_rows("design_matrix() without new data").table(
+                columns, self._terms
+            )
+        return table_for_new(design, new, columns, self._terms)
+
+    def get_margeff(
+        self, at: str | Mapping[str, object] = "overall", *, alpha: float | None = None
+    ) -> MarginalEffects:
+        """The average marginal effect of each variable, through all the terms that it is in.
+
+        A number gets the mean slope of the fitted quantile over the rows, under any weights. A
+        factor gets the mean change from its reference level to each other one.
+
+        Parameters
+        ----------
+        at : "overall" or mapping
+            Values that every row is given first, such as ``{"age": 40}``.
+        alpha : float, optional
+            As in `conf_int`.
 
         Returns
         -------
-        WaldTest
-            The F test of that regression.
+        MarginalEffects
+            With errors by the delta method, which take the rows as given.
 
         Examples
         --------
         >>> import formulaq as fq
         >>> from statsmodels.datasets import engel
-        >>> fit = fq.quantreg("foodexp ~ income", engel.load_pandas().data)
-        >>> fit.test_constant_spread().pvalue < 0.001
-        True
+        >>> fit = fq.quantreg("foodexp ~ income + I(income^2)", engel.load_pandas().data)
+        >>> fit.get_margeff().tidy()[["term", "estimate"]].round(2)
+             term  estimate
+        0  income      0.58
         """
-        self._require("The test of the spread", self._model.has_likelihood)
-        model = self._model.at(self._positions)
-        with own_threads(model.n_jobs):
-            rows = model.problem("test_constant_spread()").rows
-            return rows.run(constant_spread(model.solutions, model.design.counts.positive))[0]
+        if not (isinstance(at, Mapping) or (isinstance(at, str) and at == "overall")):
+            raise ArgumentError(
+                f"at must be 'overall', or values such as {{'age': 40}}, not {at!r}."
+            )
+        values = at if isinstance(at, Mapping) else {}
+        return marginal_effects(
+            self._inference,
+            self._positions,
+            values,
+            self._alpha(alpha),
+            self._is_single,
+            self.notes,
+        )
 
     def with_cov(
         self, cov_type: str | None = None, *, alpha: float | None = None,
@@ -209,7 +246,14 @@ class QuantileResult(Particulars[Table, Number, Count, Flags, Names]):
         if self._model.design.has_rows:
             self._inference = self._inference.without_rows()
 
-    def summary(self, alpha: float | None = None, *, full: bool = False) -> Summary:
+    def _drop_rows(self) -> None:
+        self.remove_data()
+
+    def summary(
+        self, alpha: float | None = None, *, full: bool = False,
+        labels: Mapping[str, str] | None = None, keep: Terms = None, drop: Terms = None,
+        order: Terms = None, digits: int | None = None, stars: bool = True,
+    ) -> Summary:  # fmt: skip
         """A table to print or export.
 
         Parameters
@@ -218,6 +262,17 @@ class QuantileResult(Particulars[Table, Number, Count, Flags, Names]):
             As in `conf_int`.
         full : bool
             Whether a set gives a whole table for each tau, and not its quantiles side by side.
+        labels : mapping, optional
+            What to print for a term. A column's label serves its levels and interactions too.
+        keep, drop : str or sequence of str, optional
+            The terms to show, in that order, or to leave out. A factor's name stands for all of
+            its levels, and ``*`` for any text.
+        order : str or sequence of str, optional
+            Terms to put first.
+        digits : int, optional
+            Decimal places. By default each number has about four significant digits.
+        stars : bool
+            Whether quantiles side by side have stars for significance.
 
         Returns
         -------
@@ -237,9 +292,12 @@ class QuantileResult(Particulars[Table, Number, Count, Flags, Names]):
         facts["Std. errors"] = (
             "none; see below" if bare else method.assumption(self._inference.n_clusters)
         )
-        layout = Layout(model.listed_terms(self._positions), method.shows, self._alpha(alpha), bare)
+        listed = model.listed_terms(self._positions)
+        style = Style.of(model.term_names, listed, labels, keep, drop, order, digits, stars)
+        layout = Layout(style, method.shows, self._alpha(alpha), bare)
         parts = {name: self._part(name, layout.alpha) for name in getattr(model, "parts", ())}
-        return summarise(self, model.title, facts, layout, _checks.flag("full", full), parts)
+        in_full = _checks.flag("full", full) or self._is_single
+        return summarise(self._each_fit(), model.title, facts, self.notes, layout, in_full, parts)
 
     def plot(
         self,
@@ -314,3 +372,9 @@ class QuantileResult(Particulars[Table, Number, Count, Flags, Names]):
         """
         self._require("plot_fit()", self._model.is_conditional)
         return plotting.curves(self.predict, self._model, x, at or {}, ax)
+
+
+def _either(new: Any, exog: Any) -> Any:
+    if new is not None and exog is not None:
+        raise ArgumentError("new and exog are one argument. Give only one of them.")
+    return exog if new is None else new

@@ -63,6 +63,13 @@ class Estimates(Generic[Table, Number, Count, Flags, Names]):
     def _stacked_index(self) -> pd.Index:
         raise NotImplementedError
 
+    def _each_fit(self) -> list[Any]:
+        raise NotImplementedError
+
+    @property
+    def _is_single(self) -> bool:
+        return self._stacked_index().nlevels == 1
+
     @property
     def _model(self) -> Model:
         return self._inference.model

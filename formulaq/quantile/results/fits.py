@@ -48,6 +48,9 @@ class QuantileFit(QuantileResult[pd.Series, float, int, Status, list[str]]):
     def _stacked_index(self) -> pd.Index:
         return self._terms
 
+    def _each_fit(self) -> list[Any]:
+        return [self]
+
     @property
     def tau(self) -> float:
         """The quantile."""
@@ -144,6 +147,9 @@ class QuantileFitSet(QuantileResult[pd.DataFrame, pd.Series, pd.Series, pd.Serie
     def _stacked_index(self) -> pd.Index:
         codes = np.indices((len(self), len(self._terms))).reshape(2, -1)
         return pd.MultiIndex([self._taus, self._terms.tolist()], list(codes), names=["tau", "term"])
+
+    def _each_fit(self) -> list[Any]:
+        return list(self)
 
     @property
     def tau(self) -> list[float]:

@@ -137,11 +137,7 @@ class Particulars(Estimates[Table, Number, Count, Flags, Names]):
                 tables[tau] = pd.DataFrame(
                     pieces, columns=["lower", "upper"], dtype=float
                 ).rename_axis("piece")
-        return (
-            tables.popitem()[1]
-            if self._stacked_index().nlevels == 1
-            else pd.concat(tables, names=["tau"])
-        )
+        return tables.popitem()[1] if self._is_single else pd.concat(tables, names=["tau"])
 
 
 def _review_pieces(pieces: list[tuple[float, float]], tau: float) -> None:

@@ -71,7 +71,7 @@ class PenalisedRows:
         # score can reach.
         working = np.union1d(np.flatnonzero(self.scales == 0), penalised[:1])
         sizes = (np.abs(self.means) + self.deviations)[penalised[:1]] / self.scales[penalised[:1]]
-        step = self._solve(working, tau, 2 * sizes.max(initial=0.0), None)
+        step = self._solve(working, tau, 2 * sizes.max(initial=0.0) or 1.0, None)
         enough = (np.abs(step.scores[penalised]) / self.scales[penalised]).max(initial=0.0)
         return step._replace(strength=float(enough * (1 + 1e-6)))
 
