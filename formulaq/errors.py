@@ -26,12 +26,13 @@ class UnavailableError(FormulaqError, ValueError, AttributeError):
 
 
 class UnknownKeyError(ArgumentError, KeyError):
-    """A set of fits was asked for a quantile, or a path for a strength, that it does not hold."""
+    """A result was asked for a fit that it does not hold, as a path for another strength."""
 
     __str__ = Exception.__str__  # KeyError would print the message in quotes
 
 
-UnknownTauError = UnknownKeyError  # as pickles of formulaq 0.1.0 name it
+class UnknownTauError(UnknownKeyError):
+    """A set of fits was asked for a quantile that it does not hold."""
 
 
 class StorageError(FormulaqError, ValueError):

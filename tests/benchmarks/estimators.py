@@ -1,6 +1,7 @@
 """The further estimators, beside their peers."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -141,14 +142,49 @@ def decomposition():
     yield row(what, seconds, "the same fits by rq", theirs, "20")
 
 
+def scikit_learn():
+    from sklearn import linear_model
+
+    from formulaq.sklearn import QuantileRegressor
+
+    data = workloads.synthetic(10_000, 11)
+    X, y = data.drop(columns="y").to_numpy(), data["y"].to_numpy()
+    for alpha, target in [(0, "100"), (0.01, "")]:
+        seconds, ours = timed(partial(QuantileRegressor(alpha=alpha).fit, X, y))
+        peers = {
+            solver: timed(
+                partial(linear_model.QuantileRegressor(alpha=alpha, solver=solver).fit, X, y)
+            )
+            for solver in ("highs-ipm", "highs-ds")
+        }
+        best = min(peers, key=lambda solver: peers[solver][0])
+        np.testing.assert_allclose(ours.coef_, peers[best][1].coef_, atol=1e-6)
+        what = f"`QuantileRegressor(alpha={alpha})`, {len(X):,} x {X.shape[1]}"
+        yield row(what, seconds, f"scikit-learn's {best}", peers[best][0], target)
+
+
 def row(what, seconds, peer, theirs, target):
-    return [what, f"{seconds:.3g}", f"{peer}, {theirs:.3g}", f"**{theirs / seconds:.2g}**", target]
+    return [
+        what,
+        f"{seconds:.3g}",
+        f"{peer}, {theirs:.3g}",
+        f"**{float(f'{theirs / seconds:.2g}'):g}**",
+        target,
+    ]
 
 
 def main(names):
     parts = [
         part
-        for part in (lasso, noncrossing, instruments, durations, least_squares, decomposition)
+        for part in (
+            lasso,
+            noncrossing,
+            instruments,
+            durations,
+            least_squares,
+            decomposition,
+            scikit_learn,
+        )
         if not names or part.__name__ in names
     ]
     with warnings.catch_warnings(action="ignore", category=fq.FormulaqWarning):

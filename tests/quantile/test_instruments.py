@@ -129,7 +129,7 @@ def test_two_terms_that_share_one_good_instrument_are_weak():
 def test_the_weak_set_is_the_usual_interval_or_unbounded_or_empty():
     fit = fq.iv_quantreg("y ~ x | d ~ z", sample(4000))
     assert_allclose(fit.weak_iv_conf_set(), fit.conf_int().loc[["d"]], atol=0.5 * fit.bse["d"])
-    fits = fq.iv_quantreg("y ~ x | d ~ v", sample(300), [0.4, 0.5])
+    fits = fq.iv_quantreg("y ~ x | d ~ v", sample(300, seed=1), [0.4, 0.5])
     with pytest.warns(fq.InferenceWarning, match="unbounded"):
         sets = fits.weak_iv_conf_set()
     assert sets.lower[0.5].iloc[0] == -np.inf and sets.index.names == ["tau", "piece"]

@@ -78,7 +78,7 @@ def answers(result):
     tidy = result.tidy().select_dtypes("number")
     if isinstance(result, fq.RobustCovariance):
         parts = [tidy, result.mahalanobis(NEW), result.distances, result.robust_weights]
-        parts += [result.outliers(0.1)]
+        parts += [] if hasattr(result, "bse") else [result.outliers(0.1)]
     elif isinstance(result, fq.MarginalEffects | fq.TTest):
         parts = [tidy]
     elif isinstance(result, fq.Decomposition):

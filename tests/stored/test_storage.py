@@ -168,8 +168,9 @@ def keys(state):
     if not isinstance(state, dict) or "__formulaq__" in state:
         return set()
     users = ["memory", "levels", "imports", "values", "sides", "keywords", "null_objectives"]
-    users += ["facts"]  # a summary's headings
-    return set(state).union(*(keys(value) for key, value in state.items() if key not in users))
+    users += ["facts", "limits"]
+    own = {key for key in state if " " not in key}  # the others are phrases for a summary
+    return own.union(*(keys(value) for key, value in state.items() if key not in users))
 
 
 def test_the_manual_names_every_key_of_the_schema():

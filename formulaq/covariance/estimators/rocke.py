@@ -68,7 +68,7 @@ class Rocke(Estimator):
         size = math.sqrt(weighted_median(current.squares, block.w) / chi2_above(0.5, m))
         doubt(
             "This method bears up to 50% of outliers. Many outliers inflate its scale."
-            + " In under ten columns it is inefficient, and method='mm' is better." * (m < 10),
+            + " In under ten columns it is much less efficient than method='mm'." * (m < 10),
             None,
         )
         return Estimate(

@@ -9,7 +9,7 @@ import pandas as pd
 from formulaq import _checks
 from formulaq._types import Floats
 from formulaq.doubts import Status
-from formulaq.errors import ArgumentError, UnavailableError, UnknownKeyError
+from formulaq.errors import ArgumentError, UnavailableError, UnknownTauError
 from formulaq.quantile.inference import wald
 from formulaq.quantile.inference.base import ratio
 from formulaq.quantile.results import prediction
@@ -171,7 +171,7 @@ class QuantileFitSet(QuantileResult[pd.DataFrame, pd.Series, pd.Series, pd.Serie
     def _position(self, tau: object) -> int:
         if (position := self._find(tau)) is None:
             taus = _checks.listing((f"{own:g}" for own in self._taus), 12)
-            raise UnknownKeyError(f"There is no fit at tau {tau!r}. This set has tau {taus}.")
+            raise UnknownTauError(f"There is no fit at tau {tau!r}. This set has tau {taus}.")
         return position
 
     def __getitem__(self, tau: float) -> QuantileFit:
