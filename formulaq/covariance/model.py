@@ -138,8 +138,9 @@ class CovarianceModel:
     def without_rows(self) -> Self:
         for ask in (self.errors, self.classical, self.count_outliers, self.count_masked):
             ask()
-        # The function of the weights may hold the rows.
-        estimate = replace(self.estimate, weights=None)
+        support = self.estimate.support
+        support = support and support._replace(rows=np.empty(0, dtype=bool))
+        estimate = replace(self.estimate, weights=None, support=support)  # these may hold rows
         return replace(self, design=self.design.without_rows(), estimate=estimate)
 
     def facts(self) -> dict[str, str]:

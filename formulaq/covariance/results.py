@@ -13,7 +13,7 @@ from formulaq.covariance.by_row import by_row, per_row
 from formulaq.covariance.components import PrincipalComponents
 from formulaq.covariance.cutoffs import OUTLIER_SHARE
 from formulaq.covariance.ellipsoid import correlations
-from formulaq.covariance.estimators.base import Support
+from formulaq.covariance.estimators.base import Estimate, Support
 from formulaq.covariance.inference import StandardErrors
 from formulaq.covariance.model import CovarianceModel
 from formulaq.errors import ArgumentError, ArgumentTypeError, UnavailableError
@@ -45,7 +45,7 @@ class RobustCovariance(Saveable):
     """
 
     def __init__(self, model: CovarianceModel) -> None:
-        self._model, self._estimate = model, model.estimate
+        self._model = model
 
     def __getstate__(self) -> dict[str, Any]:
         return covariance.stored(self._model)
@@ -55,6 +55,10 @@ class RobustCovariance(Saveable):
 
     def __deepcopy__(self, memo: object) -> "RobustCovariance":
         return RobustCovariance(self._model)  # it is never edited
+
+    @property
+    def _estimate(self) -> Estimate:
+        return self._model.estimate
 
     @property
     def _names(self) -> pd.Index:

@@ -45,6 +45,9 @@ def by_statsmodels(y, X, tau):
     return sm.QuantReg(y, X).fit(tau).params
 
 
+PYTHON_PEERS = {"pyqreg2": by_pyqreg, "statsmodels": by_statsmodels}
+
+
 def with_dummies(formula, data):
     """For R: the formula without its factors, and their levels numbered for full rank."""
     terms, _, absorbed = formula.partition(" | ")
@@ -60,8 +63,9 @@ def with_dummies(formula, data):
     return data.assign(**numbered), {"formula": formula, "dummies": names}
 
 
-def measure(name):
-    workload, r_only = (WORKLOADS | CORNERS)[name], name in R_ONLY or name in CORNERS
+def contest(name, r_methods, python_peers=()):
+    """Our seconds, and each peer's seconds and excess loss."""
+    workload = (WORKLOADS | CORNERS)[name]
     data = workload.data()
     size = len(data) // workload.pieces
     pieces = [data[at : at + size].copy() for at in range(0, len(data), size)]
@@ -76,37 +80,64 @@ def measure(name):
 
     seconds, (fits, _) = timed(ours)
     objective = sum(np.sum(one.objective) for one in fits)
-    methods = workload.r_methods + ([] if r_only else ["conquer"])
     job = {
         "formula": workload.formula,
         "taus": workload.taus,
-        "methods": methods,
+        "methods": r_methods,
         "pieces": workload.pieces,
     }
-    for_r, more = with_dummies(workload.formula, data) if methods == ["sfn"] else (data, {})
+    for_r, more = with_dummies(workload.formula, data) if r_methods == ["sfn"] else (data, {})
     peers = in_r(for_r, job | more)
-    if not r_only:
-        peers["pyqreg2"] = python_peer(by_pyqreg, workload, data)
-        peers["statsmodels"] = python_peer(by_statsmodels, workload, data)
-    excess = {k: v["objective"] / objective - 1 for k, v in peers.items() if "error" not in v}
-    if min(excess.values()) < -1e-9:
-        raise AssertionError(f"{name}: a peer found a lower objective: {excess}")
-    exact = [method for method in workload.r_methods if excess.get(method, 1) <= 1e-9]
-    best = min(exact, key=lambda method: peers[method]["seconds"])
+    peers |= {peer: python_peer(PYTHON_PEERS[peer], workload, data) for peer in python_peers}
+    found = {
+        peer: (own["seconds"], own["objective"] / objective - 1)
+        for peer, own in peers.items()
+        if "error" not in own
+    }
+    if min(excess for _, excess in found.values()) < -1e-9:
+        raise AssertionError(f"{name}: a peer found a lower objective: {found}")
+    return seconds, found
 
-    def cell(peer):
-        if peer not in excess:
-            return "failed" if peer in peers else ""
-        loss = f" (+{excess[peer]:.0e})" if excess[peer] > 1e-9 else ""
-        return f"{peers[peer]['seconds'] / seconds:.1f}{loss}"
 
-    others = ", ".join(f"{m} {cell(m)}" for m in workload.r_methods if m != best)
-    fastest = f"{best}, {peers[best]['seconds']:.3g}"
-    row = [name, f"{seconds:.3g}", fastest, f"**{cell(best)}**", f"{workload.target or ''}", others]
-    return [*row, *map(cell, ("pyqreg2", "statsmodels", "conquer"))]
+def beside_r(name):
+    """The machine's speed drifts, so short contests are repeated, and the middle one is shown."""
+    workload, rounds = (WORKLOADS | CORNERS)[name], []
+    while not rounds or (len(rounds) < 3 and rounds[0][2] < 3 and name in WORKLOADS):
+        seconds, peers = contest(name, workload.r_methods)
+        theirs, best = min((own, peer) for peer, (own, excess) in peers.items() if excess <= 1e-9)
+        rounds.append((theirs / seconds, seconds, theirs, best))
+    ratios = sorted(ratio for ratio, *_ in rounds)
+    ratio, seconds, theirs, best = sorted(rounds)[len(rounds) // 2]
+    spread = f"{ratios[0]:.1f} to {ratios[-1]:.1f}" if len(rounds) > 1 else ""
+    return [
+        name,
+        f"{seconds:.3g}",
+        f"{best}, {theirs:.3g}",
+        f"**{ratio:.1f}**",
+        spread,
+        f"{workload.target or ''}",
+    ]
+
+
+def beside_others(name):
+    seconds, peers = contest(name, ["conquer"], PYTHON_PEERS)
+    cells = (peers[peer] for peer in (*PYTHON_PEERS, "conquer"))
+    return [
+        name,
+        *(
+            f"{own / seconds:.1f}" + f" (+{excess:.0e})" * bool(excess > 1e-9)
+            for own, excess in cells
+        ),
+    ]
 
 
 def main(names):
+    if names == ["others"]:
+        show(
+            ["workload", *PYTHON_PEERS, "conquer"],
+            (beside_others(name) for name in WORKLOADS if name not in R_ONLY),
+        )
+        return
     names = list(CORNERS) if names == ["corners"] else names
-    header = ["workload", "formulaq, s", "R's fastest exact, s", "ratio", "target", "R's others"]
-    show([*header, "pyqreg2", "statsmodels", "conquer"], map(measure, names or WORKLOADS))
+    header = ["workload", "formulaq, s", "R's fastest exact, s", "ratio", "range", "target"]
+    show(header, map(beside_r, names or WORKLOADS))

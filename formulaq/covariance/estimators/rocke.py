@@ -119,7 +119,7 @@ class _Shell:
             u = self._offsets(squares, scale)
             return float(target - counts @ (0.5 + u * (3 - u * u) / 4))
 
-        if not (scale := rising_root(shortfall, guess or float(squares.mean().clip(1, 1e3)))):
+        if not (scale := rising_root(shortfall, guess or len(ellipsoid.A))):
             raise Collapsed
         return _Iterate(ellipsoid, squares, scale)
 
