@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Reassociation lets sums vectorise. NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_OPTIONS = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 _lock = threading.Lock()
 
 
@@ -30,6 +30,9 @@ class _Waiting:
 def _compiled(function: Any) -> Any:
     import numba
 
+    if function.__name__.startswith("_"):
+        # Only kernels call it, and their code holds its own. Wrappers would double its time.
+        return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except (RuntimeError, OSError):  # nowhere to write a cache: compile in each process
@@ -62,5 +65,6 @@ class _ForgivingCache:
 
 
 def kernel(function: F) -> F:
-    """Call a kernel through its module, as in `row_kernels.split_rows(...)`."""
+    """Call a kernel through its module, as in `row_kernels.split_rows(...)`. One whose name
+    begins with an underscore may be called by kernels alone."""
     return cast(F, _Waiting(function))

@@ -269,7 +269,7 @@ def _crossings(
 @kernel
 def _weighted_select(steps: Floats, masses: Floats, rows: Ints, count: int, needed: float) -> int:
     """Partition so that the first position at which the masses reach `needed` is in order."""
-    low, high = 0, count
+    low, high = count - count, count  # for a literal 0, numba would compile _partition twice
     while high - low > 1:
         split = steps[(low + high) // 2]
         middle = _partition(steps, masses, rows, low, high, split)
@@ -428,7 +428,8 @@ def _eliminate(system: Floats, width: int) -> None:
 def median_and_spread(y: Floats) -> tuple[float, float]:
     """The spread is twice the lower quartile of the deviations that are not zero, so that
     outliers do not set the scale of a mostly tied response. It is 0 if there are none."""
-    n, count = len(y), 0
+    n = len(y)
+    count = n - n  # not a literal, as in _weighted_select
     values, masses, rows = np.empty(n), np.empty(n), np.empty(n, dtype=np.intp)
     for i in range(n):
         values[i], masses[i], rows[i] = y[i], 1.0, i
