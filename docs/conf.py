@@ -16,3 +16,6 @@ numpydoc_show_class_members = False
 html_theme = "pydata_sphinx_theme"
 html_theme_options = {"navbar_align": "left"}
 html_show_copyright = html_show_sourcelink = False
+html_sidebars = {"tutorial": []}
+toc_object_entries_show_parents = "hide"
+smartquotes = False  # quoted words are values to type

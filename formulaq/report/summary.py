@@ -37,7 +37,7 @@ class Summary:
 
     @property
     def tables(self) -> list[Any]:
-        """statsmodels `SimpleTable`s: the facts of the fit, then each table of estimates."""
+        """The facts of the fit, then each table of estimates, as statsmodels' `SimpleTable`."""
         from formulaq.report.simple_table import simple_table
 
         title, facts, tables, _ = self._content
