@@ -51,6 +51,8 @@ class Status(IntFlag):
         The censoring or the instruments do not determine this quantile; the estimates are NaN.
     WEAK_INSTRUMENTS
         A first stage has an F under 10.
+    HEAPED
+        The response has a heap or a sharp peak at the quantile, which the errors do not allow for.
     """
 
     OK = 0
@@ -67,6 +69,7 @@ class Status(IntFlag):
     BINDING = 1024
     UNIDENTIFIED = 2048
     WEAK_INSTRUMENTS = 4096
+    HEAPED = 8192
 
     def __str__(self) -> str:
         return str(self.name)

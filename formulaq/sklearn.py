@@ -155,10 +155,9 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
 
 
 def _sample_weights(given: Any, n: int) -> Floats:
-    weights = (
-        np.full(n, 1.0 if given is None else given) if np.ndim(np.asarray(given)) == 0 else given
-    )
-    weights = check_array(weights, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    if np.ndim(np.asarray(given)) == 0:
+        given = np.full(n, 1.0 if given is None else given)
+    weights = check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
     if weights.shape != (n,):
         raise ArgumentError(f"sample_weight must have shape ({n},), not {weights.shape}.")
     return weights
@@ -307,9 +306,8 @@ class EllipticEnvelope(OutlierMixin, RobustCov):
         EllipticEnvelope
             Itself.
         """
-        share = _checks.between(
-            "contamination", _checks.number("contamination", self.contamination), 0, 0.5
-        )
+        share = _checks.number("contamination", self.contamination)
+        _checks.between("contamination", share, 0, 0.5)
         super().fit(X)
         self.offset_ = float(np.nanquantile(-self.dist_, share))
         return self

@@ -27,6 +27,7 @@ _PACKAGES = {
     "hbk": "robustbase",
     **dict.fromkeys(["bushfire", "starsCYG", "wood", "milk", "salinity", "coleman"], "robustbase"),
     "wage2": "wooldridge",
+    "azcabgptca": "COUNT",
     "iris": "datasets",
     "mtcars": "datasets",
     "Prestige": "carData",

@@ -113,9 +113,8 @@ class PrincipalComponents(Saveable):
         design = in_memory(self._model.design, "The outlier map")
         if self._ncomp == self._rank:  # only the rows off an exact fit lie beyond the components
             within = self._model.rule(calibrated=None).cutoff()
-            beyond = np.sqrt(
-                chi2_above(1e-6, len(self._axes)) * self._variances[self._rank :].sum()
-            )
+            thickness = np.sqrt(self._variances[self._rank :].sum())
+            beyond = thickness * np.sqrt(chi2_above(1e-6, len(self._axes)))
         else:
             block = design.rows().whole
             within = np.sqrt(chi2_above(OUTLIER_SHARE, self._ncomp))
@@ -200,9 +199,8 @@ class PrincipalComponents(Saveable):
             fewer = PrincipalComponents(self._model, fewest, self._standardize)
             return fewer.plot(labels=labels, ax=ax)
         cutoffs, distances, outlying = self.cutoffs, self.distances, self.outliers.to_numpy()
-        x = distances["score"].rename(
-            f"score distance, in {_checks.counted(self._ncomp, 'component')}"
-        )
+        components = _checks.counted(self._ncomp, "component")
+        x = distances["score"].rename(f"score distance, in {components}")
         y = distances["orthogonal"].rename("orthogonal distance")
         farthest = np.argsort(-(distances / cutoffs).max(axis=1).to_numpy())
         ax = covariance_plots.points(x, y, outlying, ax)
@@ -212,7 +210,6 @@ class PrincipalComponents(Saveable):
         return ax
 
     def __repr__(self) -> str:
-        head = (
-            f"<PrincipalComponents: {self._ncomp}, with {self.explained.sum():.0%} of the variance>"
-        )
+        share = self.explained.sum()
+        head = f"<PrincipalComponents: {self._ncomp}, with {share:.0%} of the variance>"
         return f"{head}\n{self.loadings.to_string(max_rows=12, max_cols=6)}"

@@ -82,9 +82,7 @@ class OutlierRule:
         return _calibrated_cutoff(self.alpha, df, self.excess, self.yardstick)
 
     def flags(self, X: Floats) -> Bools:
-        by_gaps = (
-            self.cutoff(np.arange(len(X) + 1))[np.isnan(X).sum(axis=0)]
-            if self.keeps_gaps
-            else self.cutoff()
-        )
-        return self.distances(X) > by_gaps
+        if not self.keeps_gaps:
+            return self.distances(X) > self.cutoff()
+        by_gaps = self.cutoff(np.arange(len(X) + 1))
+        return self.distances(X) > by_gaps[np.isnan(X).sum(axis=0)]

@@ -26,12 +26,12 @@ class Gaps:
         centred = self.X - ellipsoid.origin[:, None] - ellipsoid.offset[:, None]
         centred[self.missing] = 0.0
         precision = ellipsoid.A.T @ ellipsoid.A
-        pulls, uncertainty = precision @ centred, np.zeros(precision.shape)
+        scores, uncertainty = precision @ centred, np.zeros(precision.shape)
         for rows, patterns, pattern_of_row in self._batches:
             block = patterns[:, :, None], patterns[:, None, :]
             conditional = np.linalg.inv(precision[block])
             cells = patterns[pattern_of_row], rows[:, None]
-            centred[cells] = -np.einsum("ijk,ik->ij", conditional[pattern_of_row], pulls[cells])
+            centred[cells] = -np.einsum("ijk,ik->ij", conditional[pattern_of_row], scores[cells])
             if counts is not None:
                 totals = np.bincount(pattern_of_row, counts[rows])
                 np.add.at(uncertainty, block, conditional * totals[:, None, None])

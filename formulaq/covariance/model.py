@@ -125,14 +125,12 @@ class CovarianceModel:
         if self.known_masked is None:
             is_exposed = self.estimator is not None and not self.estimator.bears_clusters
             is_narrow = len(self.design.spec.terms) <= masking.MOST_COLUMNS
+            if not (is_exposed and is_narrow):
+                self.known_masked = 0.0
+                return 0.0
             with own_threads(self.n_jobs):
-                self.known_masked = (
-                    masking.count_masked(
-                        self._observations(), self.corrected(), self.rule().cutoff()
-                    )
-                    if is_exposed and is_narrow
-                    else 0.0
-                )
+                data, cutoff = self._observations(), self.rule().cutoff()
+                self.known_masked = masking.count_masked(data, self.corrected(), cutoff)
         return self.known_masked
 
     def without_rows(self) -> Self:
@@ -174,8 +172,8 @@ class CovarianceModel:
             if (masked := self.count_masked()) >= max(2, 0.01 * self.n):
                 doubt(
                     "A high-breakdown fit disagrees: method='mm' puts "
-                    f"{counted(masked, 'more row')} "
-                    "far out that this method does not flag. They may hide one another here.",
+                    f"{counted(masked, 'more row')} far out that this method does not flag. They "
+                    "may hide one another here.",
                     None,
                 )
             if errors is None:

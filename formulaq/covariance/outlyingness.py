@@ -48,15 +48,13 @@ def robust_start(data: Observations) -> Ellipsoid:
     core = _without_lone_clusters(X, half)
     outlyingness, ellipsoid = np.zeros(core.shape[1]), _fitted(core)
     for _ in range(2):  # the second look, from the better half, finds what the first one masked
-        outlyingness = np.maximum(
-            outlyingness, _deviations(_projections(ellipsoid.standardized(core)))
-        )
+        deviations = _deviations(_projections(ellipsoid.standardized(core)))
+        outlyingness = np.maximum(outlyingness, deviations)
         ellipsoid = _fitted_to_first(core[:, np.argsort(outlyingness, kind="stable")], half)
     if not (median := np.median(ellipsoid.distances(core))):
         raise Collapsed
-    return Ellipsoid(
-        data.medians, ellipsoid.offset, ellipsoid.A * np.sqrt(chi2_above(0.5, m)) / median
-    )
+    A = ellipsoid.A * np.sqrt(chi2_above(0.5, m)) / median
+    return Ellipsoid(data.medians, ellipsoid.offset, A)
 
 
 def _without_lone_clusters(X: Floats, half: int) -> Floats:
@@ -66,10 +64,10 @@ def _without_lone_clusters(X: Floats, half: int) -> Floats:
     for _ in range(3):
         Z = _fitted(X).standardized(X)
         # Along the one direction that sets a good share of the rows farthest apart.
-        reach, far = _farthest_apart(_projections(Z))
+        distance, far = _farthest_apart(_projections(Z))
         if len(splits := _clean_splits(Z)):
-            split_reach, split_far = _farthest_apart(splits)
-            far = split_far if split_reach > 1.5 * reach else far
+            split_distance, split_far = _farthest_apart(splits)
+            far = split_far if split_distance > 1.5 * distance else far
         if far.sum() < 0.1 * len(far) or len(far) - far.sum() < half or not _spans(X[:, ~far]):
             break
         X = X[:, ~far]
@@ -166,7 +164,7 @@ def _clean_splits(Z: Floats) -> Floats:
     """Projections on which the whitened rows fall into two distinct groups, if any are found.
 
     With many columns, two-means stalls, since each row draws the direction towards itself.
-    Hyvärinen's FastICA step takes that pull off. Its contrast here is a step at about the place
+    Hyvärinen's FastICA step takes that bias off. Its contrast here is a step at about the place
     where a cluster of 20 to 45% would begin, and it also starts from Peña and Prieto's kurtosis.
     """
     (m, n), squares = Z.shape, np.sum(Z * Z, axis=0)
@@ -177,7 +175,7 @@ def _clean_splits(Z: Floats) -> Floats:
     for _ in range(20):
         sides = np.tanh(2 * (directions @ rough - 0.4))
         slopes = 2 * (1 - np.mean(sides * sides, axis=1, keepdims=True))
-        # With all of the pull taken off, it oscillates.
+        # With all of the bias taken off, it oscillates.
         turned = _unit(sides @ rough.T / n - 0.8 * slopes * directions)
         directions = turned * np.sign(np.sum(turned * directions, axis=1, keepdims=True))
     projections = _two_means(Z, directions.astype(float), 3) @ Z

@@ -21,13 +21,11 @@ def summarise(
     rows, has_errors = [], tidy["std_error"].notna().any()
     for tau, own in tidy.groupby("tau", sort=False):
         estimates = zip(own["estimate"], own["std_error"], own["pvalue"])
-        rows.append(
-            [f"{tau:g}", *(style.number(b, 4, error) + style.stars(p) for b, error, p in estimates)]
-        )
+        cells = [style.number(b, 4, error) + style.stars(p) for b, error, p in estimates]
+        errors = [f"({style.number(error, 3) or 'n/a'})" for error in own["std_error"]]
+        rows.append([f"{tau:g}", *cells])
         if has_errors:
-            rows.append(
-                ["", *(f"({style.number(error, 3) or 'n/a'})" for error in own["std_error"])]
-            )
+            rows.append(["", *errors])
     effects = Table(["tau", *style.labels.values()], rows)
     order = ["reference", "reference_sample", "counterfactual", "other", "other_sample"]
     check = Table(
@@ -39,14 +37,11 @@ def summarise(
         f"Composition is the gap that would remain if the rows of {groups[1]} followed the model "
         f"of {groups[0]}, the reference. Structure is the rest."
     )
-    legend = (
-        [f"{numbers.STAR_LEGEND}. " * style.has_stars + "Standard errors in parentheses."]
-        if has_errors
-        else []
-    )
-    return Summary(
-        "Decomposition of quantile gaps", facts, [effects, check], [*legend, meaning, *notes]
-    )
+    notes = [meaning, *notes]
+    if has_errors:
+        stars = f"{numbers.STAR_LEGEND}. " if style.has_stars else ""
+        notes.insert(0, f"{stars}Standard errors in parentheses.")
+    return Summary("Decomposition of quantile gaps", facts, [effects, check], notes)
 
 
 def plot(effects: pd.DataFrame, limits: pd.DataFrame, band: str, label: str, ax: Any) -> Any:

@@ -59,11 +59,9 @@ class Regression:
     def rebuilt(self, values: Floats, coef: Floats, effects: Floats | None) -> Fit:
         """A fit whose coefficients are known."""
         r = values - coef @ self.block.X
-        return Fit(
-            coef,
-            effects,
-            r - self.sweep.columns.times(effects) if self.sweep and effects is not None else r,
-        )
+        if self.sweep and effects is not None:
+            r -= self.sweep.columns.times(effects)
+        return Fit(coef, effects, r)
 
     @cached_property
     def _directions(self) -> Floats:

@@ -86,9 +86,9 @@ def weighted_median(x: Floats, w: Floats | None) -> float:
 
 def robust_scale(x: Floats, w: Floats | None, normal_range: float = 1.349) -> float:
     """The lesser of the standard deviation and the interquartile range over a normal's."""
-    lower, upper = (
-        weighted_quantiles(x, w, [0.25, 0.75]) - weighted_quantiles(-x, w, [0.75, 0.25])
-    ) / 2
+    lowest = weighted_quantiles(x, w, [0.25, 0.75])
+    highest = -weighted_quantiles(-x, w, [0.75, 0.25])
+    lower, upper = (lowest + highest) / 2
     return float(min(np.sqrt(np.cov(x, aweights=w)), (upper - lower) / normal_range))
 
 

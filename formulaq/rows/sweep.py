@@ -5,7 +5,7 @@ a diagonal T, and eliminating it leaves S = R'WR - C'T⁻¹C, with C = D'WR.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -142,17 +142,13 @@ class Sweep:
         gram = (rows_scaled(rest, self.W).T.tocsr() @ rest).tocsr()
         ridge = diags_array(_ridge(gram.diagonal(), _RIDGES[0]))
         gram = gram + ridge
-        S = LinearOperator(
-            gram.shape, lambda v: gram @ v - back @ (cross @ v * inverse), dtype=float
-        )
+        operator = partial(LinearOperator, gram.shape, dtype=float)
+        S = operator(lambda v: gram @ v - back @ (cross @ v * inverse))
         if self.W.max() < _EVEN * np.median(self.W):
-            M = diags_array(
-                1 / np.maximum(gram.diagonal() - inverse @ cross**2, 1e-6 * gram.diagonal())
-            )
+            diagonal = gram.diagonal() - inverse @ cross**2
+            M = diags_array(1 / np.maximum(diagonal, 1e-6 * gram.diagonal()))
         else:
-            M = LinearOperator(
-                gram.shape, _sparse_solver(self._nearly_reduced() + ridge), dtype=float
-            )
+            M = operator(_sparse_solver(self._nearly_reduced() + ridge))
         exact: list[Callable[[Floats], Floats]] = []
 
         def solve(rhs: Floats) -> Floats:

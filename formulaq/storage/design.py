@@ -50,11 +50,9 @@ def restored_design(state: State) -> Design:
         namespace = formula.pop("values") | imports
         spec = FormulaSpec(**columns, **formula, namespace=namespace, subterms=subterms)
     known, rows = (spec, RowCounts(**state["counts"]), state["weighted"]), state["rows"]
-    return (
-        MemoryDesign(*known, ModelMatrix(**rows["matrix"]), rows["frame"])
-        if rows
-        else Design(*known)
-    )
+    if not rows:
+        return Design(*known)
+    return MemoryDesign(*known, ModelMatrix(**rows["matrix"]), rows["frame"])
 
 
 def stored_doubts(doubts: list[Doubt]) -> list[tuple[Any, ...]]:

@@ -1,6 +1,7 @@
 """Unconditional quantiles, quantiles via moments and decompositions, against their definitions."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,15 @@ from statsmodels.formula.api import wls
 import formulaq as fq
 from formulaq.quantile.decomposition.pooling import pooled_quantiles
 from tests.data import highs, made_up, real
-from tests.simulations.estimators import TAUS, Z, shifted, short_panel, true_effects, two_groups
+from tests.simulations.estimators import (
+    TAUS,
+    Z,
+    shifted,
+    short_panel,
+    treated_panel,
+    true_effects,
+    two_groups,
+)
 
 quiet = pytest.mark.filterwarnings("ignore::formulaq.FormulaqWarning")
 
@@ -87,6 +96,33 @@ def test_the_reference_values_of_quantiles_via_moments():
     ]
     assert_allclose(found, expected, atol=5e-7)
     assert "clustered by nr" in fits.summary().as_text() and "scale" in fits.summary().as_text()
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x | g"])
+def test_errors_via_moments_allow_for_a_scale_that_varies_much(formula):
+    """The published formula gives a half to three quarters of the true spread here."""
+    panels = (treated_panel(np.random.default_rng(seed), 40, 75) for seed in range(400))
+    with warnings.catch_warnings(action="ignore", category=fq.InferenceWarning):
+        fits = [fq.moments_quantreg(formula, panel, 0.25) for panel in panels]
+    estimates, errors = np.array([[fit.params["x"], fit.bse["x"]] for fit in fits]).T
+    assert 0.87 < errors.mean() / estimates.std() < 1.15
+    assert "mmqreg would be too small" in " ".join(fits[0].notes)
+
+
+def test_a_density_that_the_bandwidth_flattens_is_warned_of():
+    stream = np.random.default_rng(0)
+    x, is_in_peak = stream.normal(size=2000), stream.random(2000) < 0.3
+    y = np.where(is_in_peak, 0.05, 1.0) * (x + stream.normal(size=2000))
+    with pytest.warns(fq.InferenceWarning, match="^tau 0.5: The bandwidth smooths over a peak"):
+        fq.unconditional_quantreg("y ~ x", {"y": y, "x": x}, [0.1, 0.5])
+    assert not fq.unconditional_quantreg("y ~ x", {"y": y, "x": x}, bandwidth=0.02).notes
+
+
+def test_a_decomposition_on_a_heap_says_why_it_has_no_error():
+    data = two_groups(np.random.default_rng(0)).assign(y=lambda d: d.y.round() * (d.y > 2.5))
+    with pytest.warns(fq.InferenceWarning, match="heaped at this quantile"):
+        gap = fq.decompose("y ~ x", data, 0.2, group="group", n_boot=10)
+    assert gap.bse["composition"].isna().all()
 
 
 def by_definition(data, right, tau):

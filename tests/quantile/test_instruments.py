@@ -213,3 +213,11 @@ def test_members_without_a_meaning_say_so():
             getattr(fit, member)
     with pytest.raises(fq.UnavailableError, match="iv_quantreg"):
         fq.quantreg("y ~ x", sample()).weak_iv_conf_set()
+
+
+def test_a_heaped_response_is_warned_of_once_unless_it_is_smoothed():
+    data = sample(600).assign(y=lambda d: (d.y / 2).round())
+    with pytest.warns(fq.InferenceWarning, match="heaped near this quantile"):
+        fits = fq.iv_quantreg("y ~ x | d ~ z", data, [0.3, 0.5])
+    assert fits[0.5].status == fq.Status.HEAPED and fits.test_equal_slopes().pvalue > 0
+    assert not fq.iv_quantreg("y ~ x | d ~ z", data, method="smoothed").notes

@@ -257,3 +257,9 @@ def test_the_fit_after_selection_is_a_plain_one_that_shows_the_exempt_terms():
 def test_bad_input_is_named(frame, call, message):
     with pytest.raises(fq.FormulaqError, match=message):
         call(frame)
+
+
+@pytest.mark.filterwarnings("ignore::formulaq.InferenceWarning")
+def test_a_fold_in_which_nothing_enters_beside_the_effects():
+    data = real("azcabgptca")
+    assert fq.quantreg("age ~ type | los", data, 0.3, penalty=fq.Lasso("cv")).selected == []

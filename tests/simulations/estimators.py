@@ -145,6 +145,13 @@ def short_panel(stream, groups, length):
     return pd.DataFrame(columns | {"w": stream.uniform(0.3, 3, groups)[unit]})
 
 
+def treated_panel(stream, groups, length):
+    """Treatment makes the spread five times as great: its coefficient at tau is 1 + 4 z(tau)."""
+    unit, x = np.arange(groups).repeat(length), stream.binomial(1, 0.3, groups * length)
+    y = stream.normal(size=groups)[unit] + x + (1 + 4 * x) * stream.normal(size=len(x))
+    return pd.DataFrame({"y": y, "x": x, "g": unit})
+
+
 def two_groups(stream, n=600, clusters=None):
     """A quarter of the rows are in group 1. `true_effects` has the answer."""
     data = shifted(stream, n, clusters).assign(group=lambda d: d.g % 4 == 0)
@@ -168,25 +175,22 @@ def unconditional():
 
 
 def moments():
-    def replicate(groups, length, keywords, stream):
-        fits = fq.moments_quantreg(
-            "y ~ x | g", short_panel(stream, groups, length), TAUS, **keywords
-        )
-        return [*covers(fits, "x", 1 + Z), (fits.params.iloc[0, 0] - 1 - Z[0]) * 10]
+    def row(panel, slope, groups, length, **keywords):
+        def replicate(stream):
+            fits = fq.moments_quantreg("y ~ x | g", panel(stream, groups, length), TAUS, **keywords)
+            bias = fits.params.iloc[0, 0] - 1 - slope * Z[0]
+            return [*covers(fits, "x", 1 + slope * Z), 10 * bias]
 
-    cases = [
-        (100, 50, {}),
-        (100, 50, {"weights": "w"}),
-        (100, 10, {}),
-        (100, 10, {"jackknife": "t"}),
+        return [f"{panel.__name__}, {groups} x {length}", str(keywords or ""), *rates(replicate)]
+
+    rows = [
+        row(short_panel, 1, 100, 50),
+        row(short_panel, 1, 100, 50, weights="w"),
+        row(short_panel, 1, 100, 10),
+        row(short_panel, 1, 100, 10, jackknife="t"),
+        row(treated_panel, 4, 50, 100),
     ]
-    found = (
-        [f"{case[0]} x {case[1]}", *map(str, [case[2] or ""]), *rates(partial(replicate, *case))]
-        for case in cases
-    )
-    show(
-        ["groups x rows", "keywords", "0.25", "0.5", "0.75", "bias at 0.25, in thousandths"], found
-    )
+    show(["groups x rows", "keywords", "0.25", "0.5", "0.75", "bias at 0.25, in thousandths"], rows)
 
 
 def decomposition():

@@ -103,6 +103,10 @@ class MemoryDesign(Design):
         w = self.matrix.sides.get("weights")
         return values if w is None or w.all() else values[..., w > 0]
 
+    def weighted_response(self) -> Floats:
+        """As the formula gives it, in the rows that have a weight."""
+        return self.weighted_rows(np.asarray(self.matrix.response))
+
     def side_levels(self, name: str, given: object) -> list[Any]:
         """What the codes of a side column of labels stand for."""
         return cast(Labels, side_value(name, given, frames.Columns(self.frame))).levels

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -155,9 +155,8 @@ class _Sample:
             if i == position and matrix is not None
         ]
         uncoded = np.any([~matrix.any(axis=0) for matrix in contrasts], axis=0)
-        return dict(
-            sorted(zip(levels.tolist(), rows.tolist()), key=lambda pair: not uncoded[pair[0]])
-        )
+        pairs = zip(levels.tolist(), rows.tolist())
+        return dict(sorted(pairs, key=lambda pair: not uncoded[pair[0]]))
 
     def _contrasts(self, name: str, rows: list[int]) -> Iterator[Margin]:
         """Every row takes the value that each of `rows` has, in turn."""
@@ -179,17 +178,11 @@ class _Sample:
     def _slopes(self, name: str, observed: Floats) -> Floats:
         """By central differences. Two steps must agree, or there is no derivative."""
         factors = {i: value for i, value in self._held.variables.items() if i in self.spec.levels}
-        x = (
-            np.full(len(observed), float(cast(float, self.at[name])))
-            if name in self.at
-            else observed
-        )
-        known = np.isfinite(observed)
-        spread = observed[known].std() or abs(observed[known][0]) or 1.0
-        low, high = (
-            min(observed[known].min(), np.nanmin(x)),
-            max(observed[known].max(), np.nanmax(x)),
-        )
+        x, known = observed, observed[np.isfinite(observed)]
+        if name in self.at:
+            x = np.full(len(observed), float(self.at[name]))
+        spread = known.std() or abs(known[0]) or 1.0
+        low, high = min(known.min(), np.nanmin(x)), max(known.max(), np.nanmax(x))
         # A logarithm bends fast near zero, and a spline may end where the data do.
         size = np.clip(x, 1e-8 * spread, spread) if low > 0 else spread
         bounds = (low, high) if low < high else (None, None)
@@ -202,9 +195,8 @@ class _Sample:
                 self._columns(self._read(self.at, {name: v}), factors) for v in (above, below)
             )
             X, offset = upper[0] - lower[0], upper[1] - lower[1]
-            return np.append(X @ shares, offset @ shares), np.append(
-                abs(X) @ shares, abs(offset) @ shares
-            )
+            slopes = np.append(X @ shares, offset @ shares)
+            return slopes, np.append(abs(X) @ shares, abs(offset) @ shares)
 
         (slopes, sizes), (check, _) = with_step(_STEP), with_step(4 * _STEP)
         is_smooth = (np.abs(slopes - check) <= 0.05 * sizes + 1e-3 / spread * (sizes > 0)).all()

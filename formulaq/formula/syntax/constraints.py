@@ -142,11 +142,10 @@ def hypothesis_matrices(
     given: object, terms: list[str], tagged: list[str]
 ) -> tuple[Floats, Floats]:
     """From R or (R, q). R has a column for each of the terms, or for each of the `tagged` ones."""
-    R, q = (
-        given
-        if isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0])
-        else (given, 0.0)
-    )
+    R: Any = given
+    q: Any = 0.0
+    if isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]):
+        R, q = given
     if not np.ndim(np.array(R, dtype=object)):
         raise ArgumentTypeError("A hypothesis is text such as 'x1 = x2', a matrix R, or (R, q).")
     R = R.to_frame().T if isinstance(R, pd.Series) else R

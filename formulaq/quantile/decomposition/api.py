@@ -90,54 +90,52 @@ def decompose(
     if group is None:
         raise ArgumentError("group must name the column that tells the two groups apart.")
     data, namespace = frames.as_frame(data), caller_namespace()
-    others = tuple(
-        name
-        for name in frames.Columns(data).names
-        if not (isinstance(group, str) and name == group)
-    )
+    others = tuple(frames.Columns(data).names)
+    if isinstance(group, str):
+        others = tuple(name for name in others if name != group)
     sides: dict[str, Any] = {"weights": weights, "cluster": cluster, "group": group}
     with own_threads(n_jobs), gathered() as doubts:
-        design = in_memory(
-            open_design(formula, data, namespace, dot_columns=others, missing=missing, **sides),
-            "A fit",
-        )
+        opened = open_design(formula, data, namespace, dot_columns=others, missing=missing, **sides)
+        design = in_memory(opened, "A fit")
         groups, block = _groups(design, group, reference), whole(design.rows())
         review_overlap(groups[0], groups[1], design.spec.terms)
         fitted = three_quantiles(groups, [own.params for own in groups], block.weights, taus)
-        clusters = (
-            None if block.cluster is None else np.unique(block.cluster, return_inverse=True)[1]
-        )
+        clusters = None
+        if block.cluster is not None:
+            clusters = np.unique(block.cluster, return_inverse=True)[1]
         _review_support(groups, clusters, taus)
         draws = _draws(groups, block.weights, clusters, taus, n_boot, seed, progress)
-    observed = np.array([weighted_quantiles(own.block.y, own.block.w, taus) for own in groups]).T
-    counts, errors = design.counts, f"weighted bootstrap, {n_boot:,} draws, seed {seed}"
-    errors += (
-        " (assume independent rows)"
-        if clusters is None
-        else f" (assume {clusters.max() + 1:,} independent clusters)"
-    )
-    gaps = f" ({counts.total - counts.complete:,} dropped for missing values)" * (
-        counts.total > counts.complete
-    )
-    facts = {
-        "Formula": " ".join(formula.split()),
-        "Observations": f"{len(block):,}{', weighted' * design.weighted}{gaps}",
-        "Gap": " less ".join(f"{own.name} ({len(own.rows):,} rows)" for own in groups[::-1]),
-        "Std. errors": errors if n_boot else "not computed",
-    }
-    notes = list(worded(doubts, name_taus=True))
+        _review_heaps(fitted, draws, taus)
     return Decomposition(
         taus,
         fitted,
-        observed,
+        np.array([weighted_quantiles(own.block.y, own.block.w, taus) for own in groups]).T,
         draws,
         [own.name for own in groups],
         len(block),
         alpha,
-        facts,
-        notes,
+        _facts(design, groups, clusters, n_boot, seed),
+        list(worded(doubts, name_taus=True)),
         design.spec.response_name,
     )
+
+
+def _facts(
+    design: MemoryDesign, groups: list[Group], clusters: Ints | None, n_boot: int, seed: int
+) -> dict[str, str]:
+    rows = f"{design.counts.positive:,}{', weighted' * design.weighted}"
+    if dropped := design.counts.total - design.counts.complete:
+        rows += f" ({dropped:,} dropped for missing values)"
+    independent = "independent rows"
+    if clusters is not None:
+        independent = f"{clusters.max() + 1:,} independent clusters"
+    errors = f"weighted bootstrap, {n_boot:,} draws, seed {seed} (assume {independent})"
+    return {
+        "Formula": " ".join(design.spec.text.split()),
+        "Observations": rows,
+        "Gap": " less ".join(f"{own.name} ({len(own.rows):,} rows)" for own in groups[::-1]),
+        "Std. errors": errors if n_boot else "not computed",
+    }
 
 
 def _groups(design: MemoryDesign, group: Column, reference: object) -> list[Group]:
@@ -155,10 +153,8 @@ def _groups(design: MemoryDesign, group: Column, reference: object) -> list[Grou
         )
     if reference is not None and reference not in labels:
         raise ArgumentError(f"reference must be {labels[0]!r} or {labels[1]!r}, not {reference!r}.")
-    name, block = (
-        group if isinstance(group, str) else getattr(group, "name", None) or "group",
-        whole(design.rows()),
-    )
+    name = group if isinstance(group, str) else getattr(group, "name", None) or "group"
+    block = whole(design.rows())
     order = present if reference is None or reference == labels[0] else present[::-1]
     return [
         Group(f"{name} = {levels[code]}", block, np.flatnonzero(codes == code), design.spec)
@@ -174,13 +170,22 @@ def _review_support(groups: list[Group], clusters: Ints | None, taus: Floats) ->
                 "are rough."
             )
             doubt(text, InferenceWarning, tau=tau)
-    if (
-        clusters is not None
-        and (count := min(len(np.unique(clusters[own.rows])) for own in groups)) < 20
-    ):
+    if clusters is None:
+        return
+    if (count := min(len(np.unique(clusters[own.rows])) for own in groups)) < 20:
+        text = f"One group has only {count} clusters, so the intervals may be too narrow."
+        doubt(text, InferenceWarning)
+
+
+def _review_heaps(fitted: Floats, draws: Floats, taus: Floats) -> None:
+    """On a heap, many draws give the very quantile that the data do."""
+    stuck = np.sum(np.abs(draws - fitted) <= 1e-11 * np.abs(fitted).max(), axis=0)
+    for tau in taus[stuck.max(axis=1) > max(len(draws) / 2, 1)].tolist():
         doubt(
-            f"One group has only {count} clusters, so the intervals may be too narrow.",
+            "The response is heaped at this quantile, so the effects move in steps and the "
+            "intervals are rough. An effect on which all draws agree has no error.",
             InferenceWarning,
+            tau=tau,
         )
 
 

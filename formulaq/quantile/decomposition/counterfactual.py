@@ -85,8 +85,7 @@ def review_overlap(reference: Group, other: Group, terms: list[str]) -> None:
         raise DataError(
             f"The groups do not overlap in {listing(dropped[broken])}: the rows of "
             f"{reference.name} cannot tell its effect, and those of {other.name} need it. Leave "
-            "out "
-            "the term or those rows, or choose the other reference=."
+            "out the term or those rows, or choose the other reference=."
         )
     if len(dropped):
         doubt(

@@ -25,9 +25,8 @@ def powell_scores(
         return None
     shown = np.clip(fitted - rows.left, 0, width) + np.clip(rows.right - fitted, 0, width)
     f = _in_window(r, seen, width, len(coef)) / np.maximum(shown, width)
-    return _sandwiched(
-        block, f, terms, block.weighted(block.X * active), (tau - (r < 0)) * (r != 0)
-    )
+    signs = (tau - (r < 0)) * (r != 0)
+    return _sandwiched(block, f, terms, block.weighted(block.X * active), signs)
 
 
 def peng_huang_scores(
@@ -47,9 +46,8 @@ def peng_huang_scores(
         below, last = now, tau
     if not (width := _half_width(block, r, everyone, event, last)):
         return None
-    return _sandwiched(
-        block, _in_window(r, event, width, len(X)) / (2 * width), terms, scores, None
-    )
+    f = _in_window(r, event, width, len(X)) / (2 * width)
+    return _sandwiched(block, f, terms, scores, None)
 
 
 def _censored_over_events(block: Block, event: Bools, r: Floats, tau: float) -> Floats:

@@ -10,6 +10,7 @@ from formulaq._types import Floats
 from formulaq.quantile.solver import Solution
 from formulaq.rows import Block
 from formulaq.rows.effects import centred
+from formulaq.rows.order import effective_count, robust_scale
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,10 @@ def hall_sheather(tau: float, n: float, alpha: float) -> float:
 def bofinger(tau: float, n: float) -> float:
     z = NORMAL.inv_cdf(tau)
     return (4.5 * NORMAL.pdf(z) ** 4 / (2 * z**2 + 1) ** 2 / n) ** (1 / 5)
+
+
+def silverman(x: Floats, w: Floats | None, normal_range: float = 1.349) -> float:
+    return 0.9 * robust_scale(x, w, normal_range) * effective_count(x, w) ** -0.2
 
 
 def within_groups(block: Block, f: Floats) -> Floats:

@@ -89,6 +89,5 @@ def _of_effects(sweep: Sweep, meat: Floats, groups: Ints) -> Floats:
         return (dummies.transposed(meat) * sweep.inverse_totals**2)[groups[0]]
     cells, places = np.unique(groups.T, axis=0, return_inverse=True)
     loadings = (np.bincount(cell, minlength=dummies.width).astype(float) for cell in cells)
-    return np.array([meat @ dummies.times(sweep.solve(own)) ** 2 for own in loadings])[
-        places.ravel()
-    ]
+    variances = np.array([meat @ dummies.times(sweep.solve(own)) ** 2 for own in loadings])
+    return variances[places.ravel()]

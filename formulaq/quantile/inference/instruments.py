@@ -9,13 +9,13 @@ import numpy as np
 from formulaq._distributions import f_critical, f_pvalue
 from formulaq._types import Floats
 from formulaq.quantile.inference import leverage
-from formulaq.quantile.inference.density import within_groups
+from formulaq.quantile.inference.density import silverman, within_groups
 from formulaq.quantile.inference.scores import Scores
 from formulaq.quantile.solver.instruments import InstrumentedRows, Trials, rough_error
 from formulaq.rows import Block
 from formulaq.rows.least_squares import residuals
-from formulaq.rows.order import effective_count, robust_scale
 
+_HEAP = 0.25
 # Where the weak-instrument test is tried, in rough standard errors from the estimate.
 _OUTER = np.array([50, 100, 300, 1e3, 1e4, 1e6])
 _GRID = np.concatenate([-_OUTER[::-1], np.sinh(np.arange(-40, 41) / 10), _OUTER])
@@ -24,7 +24,7 @@ _GRID = np.concatenate([-_OUTER[::-1], np.sinh(np.arange(-40, 41) / 10), _OUTER]
 def kernel_scores(block: Block, Psi: Floats, r: Floats, tau: float) -> Scores | None:
     """Powell's, with Epanechnikov's kernel and Silverman's bandwidth, as in Stata. None if the
     residuals are too tied for that, or the instruments say nothing near the quantile."""
-    width = 0.9 * robust_scale(r, block.w) * effective_count(r, block.w) ** -0.2
+    width = silverman(r, block.w)
     if not width > 0:
         return None
     f = 0.75 * (1 - np.minimum(np.abs(r) / width, 5**0.5) ** 2 / 5).clip(min=0) / (5**0.5 * width)
@@ -35,6 +35,13 @@ def kernel_scores(block: Block, Psi: Floats, r: Floats, tau: float) -> Scores | 
     if not np.linalg.svd(J / rows[:, None] / columns, compute_uv=False)[-1] > 1e-10:
         return None
     return Scores(np.linalg.inv(J), block.weighted(Psi), tau - (r < 0) - (r == 0) * tau)
+
+
+def is_heaped(y: Floats, r: Floats, w: Floats | None) -> bool:
+    """Whether one response makes up much of the rows that the density at r = 0 rests on."""
+    near = y[np.abs(r) < silverman(r, w)]
+    commonest = np.unique(near, return_counts=True)[1].max(initial=0)
+    return bool(commonest >= max(10, _HEAP * len(near)))
 
 
 def first_stage(rows: InstrumentedRows) -> Floats:
@@ -48,9 +55,9 @@ def first_stage(rows: InstrumentedRows) -> Floats:
         d = d - np.linalg.solve(fits[others] * w @ D[others].T, fits[others] @ (w * d)) @ D[others]
         left = residuals(d, Z, w)
         basis = np.linalg.qr((Z * np.sqrt(w)).T).Q.T * np.sqrt(w)
-        scores = (
-            basis * left if block.cluster is None else leverage.cluster_sums(block, basis * left)
-        )
+        scores = basis * left
+        if block.cluster is not None:
+            scores = leverage.cluster_sums(block, scores)
         count = scores.shape[1]
         df_denom = max(count - (len(rows.exogenous) + len(Z) if block.cluster is None else 1), 1)
         unexplained = float(w @ left**2 / (w @ d**2))

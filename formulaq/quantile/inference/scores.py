@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from formulaq._types import Floats
+from formulaq.doubts import gathered
 from formulaq.errors import UnavailableError
 from formulaq.quantile.inference import leverage
 from formulaq.quantile.inference.sandwich import Layers, Sandwich, SandwichMethod, bridge
@@ -73,7 +74,8 @@ class ScoreMethod(SandwichMethod):
             unsigned.add(self._leaves_signs_out(scores))
             return self._summed(scores, whole(problem.rows))
 
-        meats, taus = sandwich.products(positions, summed), np.array(model.taus)[positions]
+        with gathered(warn=False):  # the fit has given these doubts already
+            meats, taus = sandwich.products(positions, summed), np.array(model.taus)[positions]
         return meats * bridge(taus[:, None], taus)[:, :, None, None] if True in unsigned else meats
 
     def require_matrices(self) -> None:

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Unpack, overload
 
 import numpy as np
@@ -74,9 +75,8 @@ class PengHuangModel(CensoredModel):
 
         def refit(w: Floats) -> Floats:
             rows = np.flatnonzero(w)
-            found = peng_huang.climb(
-                replace(block, w=w).select(rows), event[rows], np.sort(self.taus)
-            )
+            drawn = replace(block, w=w).select(rows)
+            found = peng_huang.climb(drawn, event[rows], np.sort(self.taus))
             return self.coordinates.user_coef(found.coefs[np.argsort(order)])
 
         return refit
@@ -126,7 +126,7 @@ def _reviewed(scores: Scores | None, solution: Solution, r: Floats) -> Scores | 
             "The response is heaped at the fitted quantile, so the estimates move in steps and "
             "the errors are rough."
         )
-        doubt(text, InferenceWarning, tau=tau)
+        doubt(text, InferenceWarning, Status.HEAPED, tau)
     elif min(np.sum(r > 0), np.sum(r < 0)) < 3 * k:
         text = (
             "Few rows that the censoring leaves in view lie beyond this quantile, so the "
@@ -184,9 +184,8 @@ def censored_quantreg(
     >>> fq.censored_quantreg("foodexp ~ income", data, right=900).params.round(1).tolist()
     [47.7, 0.6]
     """
-    limits = {
-        name: given for name, given in (("left", left), ("right", right)) if given is not None
-    }
+    both = {"left": left, "right": right}
+    limits = {name: given for name, given in both.items() if given is not None}
     if bool(limits) == (event is not None):
         raise ArgumentError(
             "Give left= or right= for limits that are known in every row, or else event= for "
@@ -202,22 +201,12 @@ def censored_quantreg(
         for name, given in limits.items()
         if isinstance(given, numbers.Number)
     }
-    sides = {name: given for name, given in limits.items() if name not in fixed}
-    source = request.source(
-        formula,
-        data,
-        caller_namespace(),
-        missing,
-        weights=weights,
-        cluster=cluster,
-        event=event,
-        **sides,
-    )
+    sides: dict[str, Any] = {name: own for name, own in limits.items() if name not in fixed}
+    sides |= {"weights": weights, "cluster": cluster, "event": event}
+    source = request.source(formula, data, caller_namespace(), missing, **sides)
     if limits:
-        return request.fit(
-            source, lambda design, doubts: _fit_powell(design, doubts, request, fixed)
-        )
-    return request.fit(source, lambda design, doubts: _fit_peng_huang(design, doubts, request))
+        return request.fit(source, partial(_fit_powell, request=request, fixed=fixed))
+    return request.fit(source, partial(_fit_peng_huang, request=request))
 
 
 def _problem(design: Design) -> Problem:
@@ -237,25 +226,19 @@ def _dense_block(problem: Problem) -> Block:
 
 def _censored_rows(design: Design, problem: Problem, fixed: dict[str, float]) -> CensoredRows:
     design, block = in_memory(design, "Inference"), _dense_block(problem)
-    response = design.weighted_rows(np.asarray(design.matrix.response))
+    response = design.weighted_response()
+    # A response may have been rounded apart from its limit, as Stata's float32 does.
+    rounding = rank.SINGLE_ROUNDING * np.minimum(np.abs(response), 100 * problem.scales.spread)
     limits = []
     for name, none in (("left", -math.inf), ("right", math.inf)):
-        limit = (
-            design.side(name)
-            if name in design.matrix.sides
-            else np.full(len(block), fixed.get(name, none))
-        )
-        # A response may have been rounded apart from its limit, as Stata's float32 does.
-        is_at = np.abs(response - limit) <= rank.SINGLE_ROUNDING * np.minimum(
-            np.abs(response), 100 * problem.scales.spread
-        )
+        limit = design.side(name) if name in design.matrix.sides else fixed.get(name, none)
+        is_at = np.abs(response - limit) <= rounding
         limits.append(block.y + np.where(is_at, 0.0, limit - response))
-    if not (limits[0] < limits[1]).all():
-        raise DataError("left must be below right in every row.")
     left, right = limits
-    return CensoredRows(
-        replace(block, y=block.y.clip(left, right)), left, right, problem.scales.spread
-    )
+    if not (left < right).all():
+        raise DataError("left must be below right in every row.")
+    clipped = replace(block, y=block.y.clip(left, right))
+    return CensoredRows(clipped, left, right, problem.scales.spread)
 
 
 def _fit_powell(
@@ -264,12 +247,8 @@ def _fit_powell(
     problem, sides = _problem(design), in_memory(design, "A fit").matrix.sides
     rows = _censored_rows(design, problem, fixed)
     counts = {
-        "at the left limit": int(rows.at_left.sum()),
-        "at the right limit": int(rows.at_right.sum()),
-    }
-    counts = {
-        how: n
-        for (how, n), side in zip(counts.items(), ("left", "right"))
+        f"at the {side} limit": int(at_limit.sum())
+        for side, at_limit in (("left", rows.at_left), ("right", rows.at_right))
         if side in fixed or side in sides
     }
     if not (censored := sum(counts.values())):
@@ -289,16 +268,13 @@ def _fit_powell(
         coef = search.best(plain.coef)
         if cause := _why_unidentified(rows, coef, tau, problem, design.spec.terms):
             return _unidentified(problem, tau, cause)
-        return problem.solution(
-            tau, coef, rows.loss(coef, tau), search.n_iter + plain.n_iter, Status.OK
-        )
+        n_iter = search.n_iter + plain.n_iter
+        return problem.solution(tau, coef, rows.loss(coef, tau), n_iter, Status.OK)
 
-    solutions = thread_map(
-        at, solve(problem.redrawn(y=rows.block.y), request.taus), len(rows.block) > 5000
-    )
-    doubt(
-        "The loss is not convex, so the optimum is a local one: the best of several starts.", None
-    )
+    plain_fits = solve(problem.redrawn(y=rows.block.y), request.taus)
+    solutions = thread_map(at, plain_fits, len(rows.block) > 5000)
+    text = "The loss is not convex, so the optimum is a local one: the best of several starts."
+    doubt(text, None)
     model = PowellModel(
         design=design,
         solutions=solutions,
@@ -327,10 +303,8 @@ def _why_unidentified(
     evidence = (share - censored[active].mean()) * math.sqrt(count / (tau * (1 - tau)))
     if censored.mean() >= share and evidence < 2 + math.sqrt(k) * (4 * count < len(active)):
         return cause
-    X = rows.block.X[:, active]
-    lost = rank.reduce_rank(
-        rank.triangle(X), np.linalg.norm(rows.block.X, axis=1), 1e-9
-    ).dependencies
+    X, lengths = rows.block.X[:, active], np.linalg.norm(rows.block.X, axis=1)
+    lost = rank.reduce_rank(rank.triangle(X), lengths, 1e-9).dependencies
     if not lost.size:
         return ""
     moves = np.abs(problem.coordinates.to_user @ lost)
@@ -341,9 +315,8 @@ def _why_unidentified(
 def _unidentified(problem: Problem, tau: float, cause: str) -> Solution:
     text = f"The censoring leaves this quantile unidentified, so its estimates are NaN: {cause}."
     doubt(text, InferenceWarning, Status.UNIDENTIFIED, tau)
-    return problem.solution(
-        tau, np.full(len(problem.linear_term), np.nan), np.nan, 0, Status.UNIDENTIFIED
-    )
+    coef = np.full(len(problem.linear_term), np.nan)
+    return problem.solution(tau, coef, np.nan, 0, Status.UNIDENTIFIED)
 
 
 def _events(design: Design) -> Bools:
@@ -365,18 +338,14 @@ def _fit_peng_huang(design: Design, doubts: list[Doubt], request: Request) -> tu
     grid = np.union1d(steps[np.abs(steps[:, None] - request.taus).min(axis=1) > 1e-9], request.taus)
     found, solutions = peng_huang.climb(_dense_block(problem), event, grid), []
     known = grid[~np.isnan(found.coefs[:, 0])]
-    cause = (
-        f"the events reach only to about tau {known[-1]:.2g}"
-        if len(known)
-        else "some term has no events to go by"
-    )
+    cause = "some term has no events to go by"
+    if len(known):
+        cause = f"the events reach only to about tau {known[-1]:.2g}"
     for tau, at in zip(request.taus, np.searchsorted(grid, request.taus)):
-        if found.status[at] & Status.UNIDENTIFIED:
+        if (status := found.status[at]) & Status.UNIDENTIFIED:
             solutions.append(_unidentified(problem, tau, cause))
         else:
-            solutions.append(
-                problem.measured(tau, found.coefs[at], found.n_iter[at], found.status[at])
-            )
+            solutions.append(problem.measured(tau, found.coefs[at], found.n_iter[at], status))
     linear.review_solutions(solutions, len(event), has_effects=False)
     model = PengHuangModel(
         design=design,

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Unpack, overload
 
 import numpy as np
@@ -70,10 +71,8 @@ class InstrumentedModel(Model):
 
     def first_stage(self) -> pd.DataFrame:
         columns = ["statistic", "df_num", "df_denom", "pvalue", "partial_r2"]
-        table = pd.DataFrame(
-            self.strength, pd.Index(self.design.spec.endogenous, name="term"), columns
-        )
-        return table.astype({"df_num": int, "df_denom": int})
+        terms = pd.Index(self.design.spec.endogenous, name="term")
+        return pd.DataFrame(self.strength, terms, columns).astype({"df_num": int, "df_denom": int})
 
     def weak_sets(
         self, positions: Sequence[int], alpha: float, clustered: bool
@@ -113,18 +112,27 @@ class InstrumentedErrors(ScoreMethod):
     cov_type, estimator = "robust", "iv"
 
     def scorer(self, model: Model, problem: Problem) -> Scorer:
-        rows = _instrumented(model.design, problem)
+        assert isinstance(model, InstrumentedModel)
+        rows, is_exact = model.instrumented(problem), model.method == "inverse"
+        response = in_memory(model.design, "Inference").weighted_response()
 
         def scores(at: int) -> Scores | None:
-            solution = model.solutions[at]
-            found = inference.kernel_scores(
-                rows.block, rows.Psi, solution.residuals(rows.block), solution.tau
-            )
+            tau, r = model.taus[at], model.solutions[at].residuals(rows.block)
+            found = inference.kernel_scores(rows.block, rows.Psi, r, tau)
             if found is None:
-                text = (
-                    "the response is tied at this quantile, or the instruments say nothing near it"
+                no_errors(
+                    "No standard errors: the response is tied at this quantile, or the instruments "
+                    "say nothing near it.",
+                    tau,
                 )
-                no_errors(f"No standard errors: {text}.", solution.tau)
+            elif is_exact and inference.is_heaped(response, r, rows.block.w):
+                doubt(
+                    "The response is heaped near this quantile, so the estimates move in steps and "
+                    "the intervals may be too narrow. method='smoothed' spreads the heaps out.",
+                    InferenceWarning,
+                    Status.HEAPED,
+                    tau,
+                )
             return found
 
         return scores
@@ -188,18 +196,9 @@ def iv_quantreg(
     if method is not None:
         _checks.choice("method", method, ("inverse", "smoothed"))
     bandwidth = None if bandwidth is None else _checks.number("bandwidth", bandwidth)
-    source = request.source(
-        formula,
-        data,
-        caller_namespace(),
-        missing,
-        instrumented=True,
-        weights=weights,
-        cluster=cluster,
-    )
-    return request.fit(
-        source, lambda design, doubts: _fit(design, doubts, request, method, bandwidth)
-    )
+    sides = {"weights": weights, "cluster": cluster}
+    source = request.source(formula, data, caller_namespace(), missing, instrumented=True, **sides)
+    return request.fit(source, partial(_fit, request=request, method=method, bandwidth=bandwidth))
 
 
 def _fit(
@@ -283,9 +282,8 @@ def _instrumented(design: Design, problem: Problem) -> InstrumentedRows:
 
 def _require_useful(rows: InstrumentedRows, names: list[str]) -> None:
     (D, Z), root = rows.partialled, np.sqrt(rows.block.weights)
-    kept = rank.reduce_rank(
-        rank.triangle(Z * root), np.linalg.norm(rows.Z * root, axis=1), 1e-11
-    ).kept
+    lengths = np.linalg.norm(rows.Z * root, axis=1)
+    kept = rank.reduce_rank(rank.triangle(Z * root), lengths, 1e-11).kept
     if not kept.all():
         raise DataError(
             f"The instrument {listing(np.array(names)[~kept])} adds nothing: the exogenous terms, "
@@ -333,8 +331,5 @@ def _review(
             )
             doubt(text, InferenceWarning, Status.UNIDENTIFIED, tau)
         elif bandwidth and not math.isclose(found.bandwidth, bandwidth):
-            text = (
-                f"The equations had no solution at that bandwidth, so {found.bandwidth:.4g} was "
-                "used."
-            )
+            text = f"There was no root at that bandwidth, so {found.bandwidth:.4g} was used."
             doubt(text, ConvergenceWarning, tau=tau)

@@ -64,10 +64,8 @@ class Lasso:
         else:
             checked_strengths([self.strength])
         _checks.flag("standardize", self.standardize)
-        names = self.exempt
-        names = (
-            tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
-        )
+        is_several = isinstance(self.exempt, Iterable) and not isinstance(self.exempt, str)
+        names = tuple(self.exempt) if is_several else (self.exempt,)
         if not all(isinstance(name, str) for name in names):
             raise ArgumentTypeError(f"exempt must be the names of terms, not {self.exempt!r}.")
         object.__setattr__(self, "exempt", names)
@@ -161,9 +159,9 @@ def fit_lasso(
         return list(rows.path(tau, [*(s for s in on_the_way if s > strength), strength], empty))[-1]
 
     steps = thread_map(at, taus, 50_000 < rows.block.X.size < 2e7)
-    words = (
-        _RULES[rule] + (f", seed {seed}" if rule != "bic" else "") if isinstance(rule, str) else ""
-    )
+    words = _RULES[rule] if isinstance(rule, str) else ""
+    if rule in ("pivotal", "cv"):
+        words += f", seed {seed}"
     return lasso_model(design, rows, penalty, taus, steps, words, settings, doubts)
 
 

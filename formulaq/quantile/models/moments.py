@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from types import EllipsisType
 from typing import Any, Unpack, overload
 
@@ -30,6 +30,10 @@ from formulaq.rows.order import effective_count
 
 # With more groups than this for each row of a group, the bias spoils the intervals.
 _GROUPS_FOR_EACH_ROW = 10
+# The published errors are kept, so that tables replicate, until the full ones exceed them by this.
+_SHORTFALL = 1.05
+# A fitted scale under this share of the mean is mostly noise, and counts as that much.
+_LEAST_SCALE = 0.1
 
 
 @dataclass(kw_only=True)
@@ -67,9 +71,9 @@ class MomentsModel(Model):
         if self.n_singletons:
             reason = "alone in a group" + " or of zero weight" * self.design.weighted
             facts["Observations"] = facts["Observations"].replace("of zero weight", reason)
-        return (
-            facts | {"Bias": "corrected by the split-panel jackknife"} if self.jackknife else facts
-        )
+        if self.jackknife:
+            facts["Bias"] = "corrected by the split-panel jackknife"
+        return facts
 
 
 class _Influences:
@@ -89,12 +93,26 @@ class _Influences:
     def scale(self) -> Floats:
         return self.fit.regression.influence(self.excess)
 
-    def of_coefficients(self, tau: float, q: float, sparsity: float) -> Floats:
+    @cached_property
+    def inverse_scales(self) -> Floats:
+        """How far an error in each row's location moves the mean of u: 1 / scale, as the terms
+        and effects fit it."""
+        scales = self.fit.scales
+        inverse = 1 / np.maximum(scales, _LEAST_SCALE * (self.shares @ scales))
+        return inverse - self.fit.regression.fit(inverse).residuals
+
+    def of_coefficients(self, tau: float, q: float, sparsity: float) -> tuple[Floats, Floats]:
+        """As published, with the mean scale in place of each row's own; and in full."""
         fit = self.fit
-        signs = (tau - (fit.standardised <= q)) * fit.informative
-        by_moments = (fit.location.residuals + q * self.excess) / (self.shares @ fit.scales)
-        of_quantile = (signs * sparsity - by_moments) * self.shares
-        return self.location + q * self.scale + np.outer(fit.scale.coef, of_quantile)
+        by_signs = (tau - (fit.standardised <= q)) * fit.informative * sparsity
+        by_moments = fit.location.residuals + q * self.excess
+        at_known_q = self.location + q * self.scale
+
+        def under(inverse_scales: Floats | float) -> Floats:
+            of_quantile = (by_signs - by_moments * inverse_scales) * self.shares
+            return at_known_q + np.outer(fit.scale.coef, of_quantile)
+
+        return under(1 / (self.shares @ fit.scales)), under(self.inverse_scales)
 
 
 class MomentsErrors(ScoreMethod):
@@ -110,15 +128,25 @@ class MomentsErrors(ScoreMethod):
         low, middle, high = fit.quantiles(np.concatenate([taus - h, taus, taus + h])).reshape(3, -1)
         influences = _Influences(fit)
 
+        def sums_by_term(values: Floats) -> Floats:
+            by_term = model.working_terms() @ values
+            return by_term if self.cluster is None else leverage.cluster_sums(block, by_term)
+
         def scores(at: int) -> Scores | None:
             if not high[at] > low[at]:
                 no_errors("No standard errors: the residuals are tied at this quantile.", taus[at])
                 return None
-            values = influences.of_coefficients(
-                taus[at], middle[at], (high - low)[at] / (2 * h[at])
-            )
-            by_term = model.working_terms() @ values
-            sums = by_term if self.cluster is None else leverage.cluster_sums(block, by_term)
+            sparsity = (high[at] - low[at]) / (2 * h[at])
+            values, full = influences.of_coefficients(taus[at], middle[at], sparsity)
+            sums, full_sums = sums_by_term(values), sums_by_term(full)
+            errors, full_errors = np.linalg.norm(sums, axis=1), np.linalg.norm(full_sums, axis=1)
+            if (full_errors > _SHORTFALL * errors).any():
+                text = (
+                    "The scale varies so much that the errors of Stata's mmqreg would be too "
+                    "small. These allow for it."
+                )
+                doubt(text, None, tau=model.taus[at])
+                values, sums = full, full_sums
             return Scores(np.eye(len(values)), values, term_df=_satterthwaite_df(sums))
 
         return scores
@@ -198,9 +226,7 @@ def moments_quantreg(
         raise ArgumentError("jackknife is the column of times, as in jackknife='year'.")
     sides = {"weights": weights, "cluster": given, "jackknife": jackknife}
     source = request.source(formula, data, caller_namespace(), missing, absorb_all=True, **sides)
-    return request.fit(
-        source, lambda design, doubts: _fit(design, doubts, request, bool(by_effect))
-    )
+    return request.fit(source, partial(_fit, request=request, by_effect=bool(by_effect)))
 
 
 def _fit(
@@ -219,21 +245,15 @@ def _fit(
             "The jackknife needs every term to vary within the groups in each half of their times. "
             "Absorb dummies for time, as in y ~ x | firm + year."
         ) from None
-    spread = (
-        fit.scale if halves is None else fit.regression.fit(np.abs(fit.location.residuals), scale)
-    )
+    scale_effects = fit.scale.effects
+    if halves is not None:
+        scale_effects = fit.regression.fit(np.abs(fit.location.residuals), scale).effects
     solutions = []
     for tau, q in zip(taus, quantiles):
-        effects = (
-            None
-            if spread.effects is None
-            else problem.known_effects(fit.location.effects + q * spread.effects)
-        )
-        solutions.append(
-            problem.solution(
-                tau, fit.location.coef + q * scale, math.inf, 0, Status.OK, effects=effects
-            )
-        )
+        coef, effects = fit.location.coef + q * scale, None
+        if scale_effects is not None:
+            effects = problem.known_effects(fit.location.effects + q * scale_effects)
+        solutions.append(problem.solution(tau, coef, math.inf, 0, Status.OK, effects=effects))
     linear.review_dropped(design.spec, coordinates)
     _review(fit, design, halves is not None)
     model = MomentsModel(
@@ -295,11 +315,9 @@ def _fitted(block: Block) -> LocationScale:
 def _scale_and_quantiles(
     fit: LocationScale, block: Block, w: Floats, halves: list[Bools] | None, taus: list[float]
 ) -> tuple[Floats, Floats]:
-    return (
-        (fit.scale.coef, fit.quantiles(taus))
-        if halves is None
-        else moments.jackknifed(fit, block, w, halves, taus)
-    )
+    if halves is None:
+        return fit.scale.coef, fit.quantiles(taus)
+    return moments.jackknifed(fit, block, w, halves, taus)
 
 
 def _review(fit: LocationScale, design: MemoryDesign, corrected: bool) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Unpack, overload
 
 import numpy as np
@@ -13,6 +14,7 @@ from formulaq._types import Column, Floats, Ints, Seed
 from formulaq.doubts import Doubt, Status, doubt
 from formulaq.errors import DataError, FormulaError, InferenceWarning
 from formulaq.formula import Design, caller_namespace, in_memory
+from formulaq.quantile.inference.density import silverman
 from formulaq.quantile.inference.scores import ScoreMethod, Scorer, Scores
 from formulaq.quantile.model import Model, Refit, Settings
 from formulaq.quantile.models import linear
@@ -21,10 +23,12 @@ from formulaq.quantile.results.fits import QuantileFit, QuantileFitSet
 from formulaq.quantile.solver import Problem
 from formulaq.rows import Block, whole
 from formulaq.rows.least_squares import Fit, Regression, regression_of
-from formulaq.rows.order import effective_count, robust_scale, weighted_quantiles
+from formulaq.rows.order import weighted_quantiles
 
 # A heap is warned of once it makes up this share of the estimated density.
 _HEAP = 0.1
+# So is a density that half the bandwidth changes by this share, and by more than chance.
+_SMOOTHING_BIAS = 0.15
 
 
 class Marginal(NamedTuple):
@@ -61,9 +65,8 @@ class UnconditionalModel(Model):
                 regression = Regression(replace(block, w=w, derived={}))
             except np.linalg.LinAlgError:
                 return np.nan * self.params
-            values = (
-                own.influence_function(y) for own in _marginals(y, w, self.taus, self.bandwidth)
-            )
+            marginals = _marginals(y, w, self.taus, self.bandwidth)
+            values = (own.influence_function(y) for own in marginals)
             coefs = [regression.coef(own - self.coordinates.level) for own in values]
             return self.coordinates.user_coef(np.array(coefs))
 
@@ -95,9 +98,8 @@ class UnconditionalErrors(ScoreMethod):
             by_quantile = constant - regression.coef(kernel) / f
             by_density = (q * constant - fit.coef) / f
             values = regression.influence(inflation * fit.residuals)
-            values += np.c_[by_quantile, by_density] @ np.array(
-                [of_quantile * shares, of_density * shares]
-            )
+            of_both = np.array([of_quantile * shares, of_density * shares])
+            values += np.c_[by_quantile, by_density] @ of_both
             return Scores(np.eye(len(values)), values)
 
         return scores
@@ -107,12 +109,12 @@ class UnconditionalErrors(ScoreMethod):
         if block.groups is None or (origins := model.coordinates.origins) is None:
             return 1.0
         used = origins.n_groups
-        for levels in (
-            block.groups if self.cluster is not None and block.cluster is not None else ()
-        ):
-            last = np.full(levels.max() + 1, -1)
-            last[levels] = block.cluster
-            used -= int(np.sum(last >= 0)) if (last[levels] == block.cluster).all() else 0
+        if self.cluster is not None and block.cluster is not None:
+            for levels in block.groups:
+                cluster_of_level = np.full(levels.max() + 1, -1)
+                cluster_of_level[levels] = block.cluster
+                if (cluster_of_level[levels] == block.cluster).all():
+                    used -= int(np.sum(cluster_of_level >= 0))
         return math.sqrt(len(block) / (len(block) - max(used, 0)))
 
 
@@ -176,16 +178,9 @@ def unconditional_quantreg(
         seed=seed,
     )  # fmt: skip
     width = None if bandwidth is None else _checks.number("bandwidth", bandwidth)
-    source = request.source(
-        formula,
-        data,
-        caller_namespace(),
-        missing,
-        absorb_all=True,
-        weights=weights,
-        cluster=cluster,
-    )
-    return request.fit(source, lambda design, doubts: _fit(design, doubts, request, width))
+    sides = {"weights": weights, "cluster": cluster}
+    source = request.source(formula, data, caller_namespace(), missing, absorb_all=True, **sides)
+    return request.fit(source, partial(_fit, request=request, bandwidth=width))
 
 
 def _fit(
@@ -195,9 +190,8 @@ def _fit(
         raise FormulaError("offset() has no meaning for an unconditional quantile. Make it a term.")
     problem, y = linear.open_problem(design, Settings()), _response(design)
     block, coordinates = whole(problem.rows), problem.coordinates
-    bandwidth = (
-        bandwidth or 0.9 * robust_scale(y, block.w, 1.34) * effective_count(y, block.w) ** -0.2
-    )
+    if bandwidth is None:
+        bandwidth = silverman(y, block.w, 1.34)
     if not bandwidth > 0:
         raise DataError(
             "Half or more of the responses are equal, so no bandwidth can be chosen. Give "
@@ -207,18 +201,15 @@ def _fit(
     marginals = _marginals(y, block.w, request.taus, bandwidth)
     for marginal in marginals:
         fit = _fit_of(regression, marginal, y, block)
-        coef = (
-            fit.coef - coordinates.level * regression.coef(np.ones(len(y)))
-            if coordinates.level
-            else fit.coef
-        )
-        effects = None
+        coef, effects = fit.coef, None
+        if coordinates.level:
+            coef = coef - coordinates.level * regression.coef(np.ones(len(y)))
         if coordinates.origins and fit.effects is not None:
             effects = problem.known_effects(fit.effects) - coordinates.origins.y
         solutions.append(
             problem.solution(marginal.tau, coef, math.inf, 0, Status.OK, effects=effects)
         )
-        _review_heap(marginal, y, block, bandwidth)
+        _review_density(marginal, y, block, bandwidth)
     linear.review_dropped(design.spec, coordinates)
     model = UnconditionalModel(
         design=design,
@@ -233,8 +224,7 @@ def _fit(
 
 
 def _response(design: Design) -> Floats:
-    design = in_memory(design, "Inference")
-    return design.weighted_rows(np.asarray(design.matrix.response))
+    return in_memory(design, "Inference").weighted_response()
 
 
 def _kernel(y: Floats, centre: float, bandwidth: float) -> Floats:
@@ -259,13 +249,25 @@ def _fit_of(regression: Regression, marginal: Marginal, y: Floats, block: Block)
     return regression.rebuilt(values, *known[marginal])
 
 
-def _review_heap(marginal: Marginal, y: Floats, block: Block, bandwidth: float) -> None:
-    heap = y == marginal.quantile
-    share = float(np.average(heap, weights=block.w))
-    if heap.sum() >= 5 and share > _HEAP * marginal.density * bandwidth * math.sqrt(2 * math.pi):
+def _review_density(marginal: Marginal, y: Floats, block: Block, bandwidth: float) -> None:
+    tau, quantile, density = marginal
+    heap, shares = y == quantile, block.weights / block.weights.sum()
+    if heap.sum() >= 5 and shares @ heap > _HEAP * density * bandwidth * math.sqrt(2 * math.pi):
         doubt(
             "The response is heaped at this quantile, so its density depends on the bandwidth, and "
             "so do all estimates. Try another bandwidth=, or a tau off the heap.",
             InferenceWarning,
-            tau=marginal.tau,
+            Status.HEAPED,
+            tau,
+        )
+        return
+    changes = _kernel(y, quantile, bandwidth / 2) - _kernel(y, quantile, bandwidth)
+    change = shares @ changes
+    if abs(change) > max(_SMOOTHING_BIAS * density, 3.5 * np.linalg.norm(shares * changes)):
+        doubt(
+            "The bandwidth smooths over a peak or a trough in the response's density at this "
+            "quantile, which biases all slopes. Try a smaller bandwidth=.",
+            InferenceWarning,
+            Status.HEAPED,
+            tau,
         )

@@ -56,11 +56,14 @@ class QuantileResult(Hypotheses[Table, Number, Count, Flags, Names], Saveable, O
         [361.6, 641.7]
         """
         new = _either(new, exog)
-        function = (
-            prediction.predicted_in_order if self._model.forbids_crossing else prediction.predicted
-        )
-        function = function if new is not None else prediction.fitted
-        function = prediction.rearranged if _checks.flag("rearrange", rearrange) else function
+        if _checks.flag("rearrange", rearrange):
+            function = prediction.rearranged
+        elif new is None:
+            function = prediction.fitted
+        elif self._model.forbids_crossing:
+            function = prediction.predicted_in_order
+        else:
+            function = prediction.predicted
         return self._by_row(function, "predict() without new data", new)
 
     def get_prediction(self, new: Any = None, *, exog: Any = None) -> Prediction[Table]:
@@ -116,9 +119,8 @@ class QuantileResult(Hypotheses[Table, Number, Count, Flags, Names], Saveable, O
             return dense(matrix.X[terms]).T.copy()
 
         if new is None:
-            return design.require_rows("design_matrix() without new data").table(
-                columns, self._terms
-            )
+            design = design.require_rows("design_matrix() without new data")
+            return design.table(columns, self._terms)
         return table_for_new(design, new, columns, self._terms)
 
     def get_margeff(
@@ -289,9 +291,8 @@ class QuantileResult(Hypotheses[Table, Number, Count, Flags, Names], Saveable, O
         """
         model, method = self._model, self._inference.method
         facts, bare = model.facts(self._positions), bool(model.without_errors)
-        facts["Std. errors"] = (
-            "none; see below" if bare else method.assumption(self._inference.n_clusters)
-        )
+        assumption = method.assumption(self._inference.n_clusters)
+        facts["Std. errors"] = "none; see below" if bare else assumption
         listed = model.listed_terms(self._positions)
         style = Style.of(model.term_names, listed, labels, keep, drop, order, digits, stars)
         layout = Layout(style, method.shows, self._alpha(alpha), bare)

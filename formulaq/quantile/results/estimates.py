@@ -100,12 +100,9 @@ class Estimates(Generic[Table, Number, Count, Flags, Names]):
 
     def _residuals(self, function: Callable[..., Floats]) -> Callable[..., Floats]:
         """The model stays behind unless it is needed, since this may be sent to a worker."""
-        model = self._model
-        return (
-            function
-            if model.is_conditional
-            else partial(function, outcomes=partial(model.outcomes, self._taus))
-        )
+        if self._model.is_conditional:
+            return function
+        return partial(function, outcomes=partial(self._model.outcomes, self._taus))
 
     def _doubts(self) -> list[Doubt]:
         return self._model.doubts + self._inference.doubts

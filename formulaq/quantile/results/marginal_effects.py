@@ -152,24 +152,24 @@ def marginal_effects(
     for position in positions:
         known = ~np.isnan(constants)
         estimates = inference.estimates(loadings, position) + constants
-        errors, limits, df = np.nan * estimates, np.full((len(names), 2), np.nan), inference.df
+        errors, limits = np.nan * estimates, np.full((len(names), 2), np.nan)
+        df: Floats | int = inference.df
         if has_errors:
             errors[known] = inference.errors(loadings, position)[known]
             limits = inference.limits(loadings, position, alpha) + constants[:, None]
+            df = inference.combination_df(loadings, position)
         statistics = ratio(estimates, errors)
-        pvalues = t_pvalue(
-            statistics, inference.combination_df(loadings, position) if has_errors else df
-        )
+        pvalues = t_pvalue(statistics, df)
         columns = ["estimate", "std_error", "statistic", "pvalue", "lower", "upper"]
         values = dict(zip(columns, np.c_[estimates, errors, statistics, pvalues, limits].T))
         tables.append(pd.DataFrame({"tau": model.taus[position], "term": names} | values))
     facts = model.facts(positions)
     if at:
         facts["At"] = ", ".join(f"{name} = {value}" for name, value in at.items())
-    facts["Std. errors"] = (
-        inference.method.assumption(inference.n_clusters) if has_errors else "none"
-    )
-    cov_type = inference.method.cov_type if has_errors else "none"
+    facts["Std. errors"] = cov_type = "none"
+    if has_errors:
+        facts["Std. errors"] = inference.method.assumption(inference.n_clusters)
+        cov_type = inference.method.cov_type
     return MarginalEffects(
         pd.concat(tables, ignore_index=True), single, alpha, model.nobs,
         model.design.spec.response_name, cov_type, facts, [*worded(doubts, False), *notes],
@@ -197,16 +197,14 @@ def _combinations(model: Model, at: Mapping[str, object]) -> tuple[list[str], Fl
         )
     if any(one.is_contrast for one in found):
         doubt("The effect of a level is the change from its factor's reference level.", None)
-    unmoved = [
-        name for name, moves in zip(model.columns, loadings.any(axis=0) | ~shown) if not moves
-    ]
-    if (unmoved := [name for name in unmoved if name != "Intercept"]) and not at:
+    columns = np.array(model.columns)
+    unmoved = columns[shown & ~loadings.any(axis=0) & (columns != "Intercept")]
+    if len(unmoved) and not at:
         doubt(f"These terms are in no effect: {_checks.listing(unmoved)}.", None)
     return names, loadings, constants
 
 
 def _needs_dropped_terms(model: Model, loadings: Floats) -> Bools:
     dependencies = model.coordinates.dependencies
-    return (np.abs(loadings @ dependencies) > 1e-6 * np.abs(loadings) @ np.abs(dependencies)).any(
-        axis=1
-    )
+    rounding = 1e-6 * np.abs(loadings) @ np.abs(dependencies)
+    return (np.abs(loadings @ dependencies) > rounding).any(axis=1)

@@ -96,14 +96,11 @@ class Particulars(Estimates[Table, Number, Count, Flags, Names]):
         >>> fit.post_selection().conf_int().index.tolist()
         ['poverty']
         """
+        refit, alpha = self._own("after_selection", "post_selection()", _LASSO), self._alpha(alpha)
         with own_threads(self._model.n_jobs):
-            model, problem = self._own("after_selection", "post_selection()", _LASSO)(
-                self._positions
-            )
+            model, problem = refit(self._positions)
             cluster = None if whole(problem.rows).cluster is None else ""
-            method = choose_method(
-                model.estimator, cov_type, self._alpha(alpha), None, cluster=cluster
-            )
+            method = choose_method(model.estimator, cov_type, alpha, None, cluster=cluster)
             return type(self)(method.infer(model, problem))
 
     def weak_iv_conf_set(self, alpha: float | None = None) -> pd.DataFrame:
@@ -134,9 +131,8 @@ class Particulars(Estimates[Table, Number, Count, Flags, Names]):
             sets = find(self._positions, self._alpha(alpha), self._inference.n_clusters is not None)
             for tau, pieces in zip(self._taus, sets):
                 _review_pieces(pieces, tau)
-                tables[tau] = pd.DataFrame(
-                    pieces, columns=["lower", "upper"], dtype=float
-                ).rename_axis("piece")
+                table = pd.DataFrame(pieces, columns=["lower", "upper"], dtype=float)
+                tables[tau] = table.rename_axis("piece")
         return tables.popitem()[1] if self._is_single else pd.concat(tables, names=["tau"])
 
 

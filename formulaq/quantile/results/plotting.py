@@ -90,12 +90,9 @@ def curves(
     }
     values = frames.plain(columns[x]).to_numpy()
     known = np.isfinite(values)
-    distinct = np.unique(values[known]) if is_factor[x] else ()
-    grid = (
-        distinct
-        if 0 < len(distinct) <= 200
-        else np.linspace(values[known].min(), values[known].max(), 200)
-    )
+    grid = np.linspace(values[known].min(), values[known].max(), 200)
+    if is_factor[x] and len(distinct := np.unique(values[known])) <= len(grid):
+        grid = distinct
     table = pd.DataFrame(predict(pd.DataFrame({x: grid, **held})))
     table.index = pd.Index(grid, name=x)
     title = ", ".join(

@@ -129,9 +129,8 @@ def _by_newton(rows: GroupedRows, tau: float, start: Floats | None) -> tuple[Flo
     if start is None:
         within = X - rows.spread_out(rows.sums(X * w) / rows.sums(w))
         near = np.clip(rows.y, *np.array([-30, 30]) * rows.problem.scales.spread)
-        start = (
-            np.linalg.lstsq(T.T @ weighted_gram(within, w) @ T, within @ (w * near) @ T)[0] @ T.T
-        )
+        gram = T.T @ weighted_gram(within, w) @ T
+        start = np.linalg.lstsq(gram, within @ (w * near) @ T)[0] @ T.T
     coef, before = start, np.inf
     for steps in range(1, 12):
         r = rows.y - coef @ X

@@ -42,8 +42,8 @@ def restricted(problem: Problem, E: Floats, values: Floats, A: Floats) -> tuple[
     loose = old.dependencies[:, touched]
     lengths = np.linalg.norm(basis, axis=1)
     # Scaled so that they move the kept terms about as much as the others do.
-    reach = np.divide(np.abs(loose).T, lengths, np.zeros(loose.T.shape), where=lengths > 0)
-    basis = np.hstack([basis, loose / np.where(reach.any(axis=1), reach.max(axis=1, initial=0), 1)])
+    moves = np.divide(np.abs(loose).T, lengths, np.zeros(loose.T.shape), where=lengths > 0)
+    basis = np.hstack([basis, loose / np.where(moves.any(axis=1), moves.max(axis=1, initial=0), 1)])
     origin = old.user_coef(np.zeros(k))
 
     reduced = E @ basis

@@ -33,10 +33,8 @@ def interior(
     rough_tol: float | None = None,
 ) -> Iterate:
     """To the problem's own tolerance, or as a start to `rough_tol`."""
-    block, T = (
-        Block(program.X, program.y, program.w).without_zero_weights(),
-        problem.scales.whitener,
-    )
+    block = Block(program.X, program.y, program.w).without_zero_weights()
+    T = problem.scales.whitener
     if is_sparse(block.X):
         columns: Columns = SparseTerms(block, program.linear_term)
     else:

@@ -45,14 +45,8 @@ def solve_directly(block: Block, problem: Problem, tau: float, start: Floats | N
     finishes = not problem.interior_only and status != Status.SINGULAR
     if finishes and (vertex := solve_program(program, problem.scales, tau, coef)):
         return _solution(vertex, program, problem, tau, n_iter)
-    return problem.solution(
-        tau,
-        coef,
-        check_loss(block, coef, tau),
-        n_iter,
-        status,
-        duals=duals if problem.keeps_duals else None,
-    )
+    duals = duals if problem.keeps_duals else None
+    return problem.solution(tau, coef, check_loss(block, coef, tau), n_iter, status, duals=duals)
 
 
 def solve_in_turn(block: Block, problem: Problem, taus: list[float]) -> list[Solution]:
@@ -69,13 +63,8 @@ def solve_in_turn(block: Block, problem: Problem, taus: list[float]) -> list[Sol
 
 def rough_optimum(block: Block, problem: Problem, tau: float) -> Floats:
     # The rows are a sample, whose own optimum is no nearer than this.
-    rough = interior(
-        whole_program(block, problem.linear_term),
-        problem,
-        tau,
-        None,
-        0.5 * block.X.shape[0] / len(block),
-    )
+    tol = 0.5 * block.X.shape[0] / len(block)
+    rough = interior(whole_program(block, problem.linear_term), problem, tau, None, tol)
     failed = rough.status and problem.linear_term.any()  # it may have run off to infinity
     return np.zeros(block.X.shape[0]) if failed else np.nan_to_num(rough.coef)
 

@@ -18,10 +18,9 @@ from formulaq._types import Floats
 from formulaq.doubts import Status
 from formulaq.errors import DataError
 from formulaq.quantile.options import SolverOptions
-from formulaq.quantile.solver import fast_path
 from formulaq.quantile.solver.problem import Problem, Solution
 from formulaq.quantile.solver.solver import solve, solve_again
-from formulaq.rows import Block, MemoryRows, effects
+from formulaq.rows import Block, MemoryRows, effects, whole
 from formulaq.rows.least_squares import residuals
 from formulaq.rows.order import effective_count, robust_scale
 
@@ -80,12 +79,11 @@ class Trials:
             raise DataError("The instruments do not move the endogenous term at all.")
         self.d, self.tau, self.count = rows.block.X[-1], tau, len(instruments)
         self.origins = self.problem.coordinates.origins
-        self.y = self.problem.rows.run(fast_path.all_rows(self.problem)).y
+        self.working = whole(self.problem.rows)
+        self.y = self.working.y
         self.fits = {0.0: solve(self.problem, [tau])[0]}
         # While few fits are known, least squares foretells how they move with a.
-        X = effects.centred(
-            self.problem.rows.run(fast_path.all_rows(self.problem)), self.block.weights
-        )
+        X = effects.centred(self.working, self.block.weights)
         T = self.problem.scales.whitener
         gram = T.T @ self.block.weighted(X) @ X.T @ T
         self.trend = -T @ np.linalg.solve(gram, X @ self.block.weighted(self.d) @ T)
@@ -103,8 +101,7 @@ class Trials:
         return self.fit(a).params[-self.count :]
 
     def residuals(self, a: float) -> Floats:
-        block = self.problem.rows.run(fast_path.all_rows(self.problem))
-        return self.fit(a).residuals(replace(block, y=self.y - a * self.d))
+        return self.fit(a).residuals(replace(self.working, y=self.y - a * self.d))
 
 
 def rough_error(rows: InstrumentedRows, tau: float, r: Floats) -> float:

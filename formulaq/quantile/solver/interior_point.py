@@ -63,11 +63,8 @@ def _iterate(
     target = columns.transposed((1 - tau) * w) - columns.linear_term
     infeasible = float(columns.linear_term.any())  # the share of the start's miss that is left
     try:
-        b = (
-            columns.normal_solver(w * w, 1e-6)(columns.transposed(w * w * y))
-            if start is None
-            else start
-        )
+        if (b := start) is None:
+            b = columns.normal_solver(w * w, 1e-6)(columns.transposed(w * w * y))
     except np.linalg.LinAlgError:
         return Iterate(np.full(len(target), np.nan), 0, Status.SINGULAR)
     point = _Point(columns, tau, y - columns.fitted(b), max(options.epsilon, 1e-14) * spread)

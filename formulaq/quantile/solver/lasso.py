@@ -89,6 +89,8 @@ class PenalisedRows:
         # A score seldom moves faster than the strength does, which foretells those that enter.
         limit, kept = max(2 * strength - last.strength, strength / 2), last.kept
         new = self._beyond(last.scores, limit, working)
+        if not (len(working) or len(new)):  # the last duals prove that zeros are still optimal
+            return last._replace(strength=strength, n_iter=0)
         while True:
             working = np.union1d(working, new)
             last = self._solve(working, tau, strength, last.coef)

@@ -40,12 +40,8 @@ class OneFactor:
         rows = problem.rows
         if not (isinstance(rows, MemoryRows) and is_sparse(rows.whole.X)):
             return None
-        if (
-            problem.interior_only
-            or problem.monitor
-            or problem.keeps_duals
-            or problem.linear_term.any()
-        ):
+        is_plain = not (problem.interior_only or problem.monitor or problem.keeps_duals)
+        if not is_plain or problem.linear_term.any():
             return None
         block = rows.whole.without_zero_weights()
         columns = SparseColumns.of(block.X.T)
@@ -71,9 +67,8 @@ class OneFactor:
             rows = self.grouped
             r = rows.y - found.coef @ rows.X
             room = r[rows.quantile_rows(-r, 1 - tau)] - found.effects
-            status = (
-                Status.NOT_UNIQUE if room.max() > 1e-10 * self.problem.scales.spread else status
-            )
+            if room.max() > 1e-10 * self.problem.scales.spread:
+                status = Status.NOT_UNIQUE
         return self.problem.solution(tau, coef, found.objective, found.n_iter, status)
 
     def _group_quantiles(self, tau: float) -> Solution:

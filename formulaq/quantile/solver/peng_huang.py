@@ -61,9 +61,6 @@ def climb(block: Block, event: Bools, taus: Floats) -> Process:
             rates = -np.linalg.solve(events.X[:, basis], at_risk) / (1 - tau)
             room = w[basis] / 2 - np.sign(rates) * duals[basis]
             step = max(float(np.min(room / np.maximum(np.abs(rates), 1e-300))) + 1e-9, least)
-        process.coefs[at], process.n_iter[at], process.status[at] = (
-            vertex.coef,
-            pivots,
-            vertex.status,
-        )
+        process.coefs[at], process.status[at] = vertex.coef, vertex.status
+        process.n_iter[at] = pivots
     return process

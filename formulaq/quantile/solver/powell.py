@@ -43,9 +43,8 @@ class CensoredRows:
         """How far each fit lies within its limits; exactly 0 where that is rounding."""
         fitted = coef @ self.block.X
         margins = np.minimum(fitted - self.left, self.right - fitted)
-        return np.where(
-            np.abs(margins) <= 1e-9 * self.spread + 1e-12 * np.abs(fitted), 0.0, margins
-        )
+        rounding = 1e-9 * self.spread + 1e-12 * np.abs(fitted)
+        return np.where(np.abs(margins) <= rounding, 0.0, margins)
 
     def loss(self, coef: Floats, tau: float) -> float:
         r = self.block.y - np.clip(coef @ self.block.X, self.left, self.right)
@@ -54,9 +53,8 @@ class CensoredRows:
     @cached_property
     def chances(self) -> tuple[Floats, Floats]:
         """Of being censored on the left and on the right."""
-        return _logit(self.block, self.left, self.at_left), _logit(
-            self.block, self.right, self.at_right
-        )
+        on_left = _logit(self.block, self.left, self.at_left)
+        return on_left, _logit(self.block, self.right, self.at_right)
 
 
 class Search:
@@ -69,9 +67,8 @@ class Search:
         rows = self.rows
         if not (rows.at_left.any() or rows.at_right.any()) and (rows.margins(plain) > 0).all():
             return plain
-        ends = [
-            self._descend(coef) for start in self._starts(plain) for coef in self._refits(start)
-        ]
+        starts = (coef for start in self._starts(plain) for coef in self._refits(start))
+        ends = list(map(self._descend, starts))
         loss, best = min(ends, key=lambda end: end[0])
         for _ in range(_ROUNDS):
             ends = [self._descend(coef) for coef in self._shifted(best)]
@@ -151,11 +148,9 @@ class Search:
 def _less_the_least(values: Floats, share: float) -> Bools:
     """The positive ones, but for that share of them."""
     positive = values > 0
-    return (
-        values >= np.quantile(values[positive], share, method="lower")
-        if positive.any()
-        else positive
-    )
+    if not positive.any():
+        return positive
+    return values >= np.quantile(values[positive], share, method="lower")
 
 
 def _logit(block: Block, limit: Floats, censored: Bools) -> Floats:
