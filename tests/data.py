@@ -19,6 +19,7 @@ _PACKAGES = {
     "CPS1985": "AER",
     "Guns": "AER",
     "Affairs": "AER",
+    "airfare": "wooldridge",
     "card": "wooldridge",
     "CPS1988": "AER",
     "fringe": "wooldridge",

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, NamedTuple, Self, TypedDict
 
@@ -81,13 +82,14 @@ class Request(NamedTuple):
     def fit(
         self, source: Callable[[], Design], estimator: Estimator, most_rows: float = math.inf
     ) -> QuantileFit | QuantileFitSet:
-        with gathered() as doubts:
-            with own_threads(self.n_jobs, most_rows):
+        # Holding BLAS takes time, so it is let go only once, at the end.
+        with ExitStack() as held:
+            held.enter_context(own_threads(self.n_jobs, most_rows))
+            with gathered() as doubts:
                 design = source()
-            numbers = design.counts.complete * (len(design.spec.dummies) + len(design.spec.terms))
-            with own_threads(self.n_jobs, numbers):
+                width = len(design.spec.dummies) + len(design.spec.terms)
+                held.enter_context(own_threads(self.n_jobs, design.counts.complete * width))
                 model, problem = estimator(design, doubts)
-        with own_threads(self.n_jobs, numbers):
             if problem is None:
                 inference = Inference(model, NoErrors(alpha=self.errors.alpha))
             else:

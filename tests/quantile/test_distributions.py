@@ -106,7 +106,17 @@ def test_errors_via_moments_allow_for_a_scale_that_varies_much(formula):
         fits = [fq.moments_quantreg(formula, panel, 0.25) for panel in panels]
     estimates, errors = np.array([[fit.params["x"], fit.bse["x"]] for fit in fits]).T
     assert 0.87 < errors.mean() / estimates.std() < 1.15
-    assert "mmqreg would be too small" in " ".join(fits[0].notes)
+    assert "mmqreg do not" in " ".join(fits[0].notes)
+
+
+@quiet
+def test_errors_via_moments_match_the_bootstrap_where_the_mean_is_misspecified():
+    """The published formula gives a third of the bootstrap's error at 0.25, and twice it at 0.9."""
+    fits = fq.moments_quantreg("fare ~ lfare + dist", real("airfare")[::4], [0.25, 0.9])
+    draws = fits.with_cov("bootstrap", n_boot=300, seed=1)
+    assert_allclose(fits.bse, draws.bse, rtol=0.2)
+    first, second = (draws[tau].boot_params["lfare"] for tau in fits.tau)
+    assert fits.contrast(0.9, 0.25).std_error["lfare"] == pytest.approx((second - first).std(), 0.2)
 
 
 def test_a_density_that_the_bandwidth_flattens_is_warned_of():
@@ -273,6 +283,7 @@ def test_groups_that_barely_overlap_are_warned_of(frame):
         (lambda d: fq.unconditional_quantreg("y ~ x", d).prsquared, "no meaning"),
         (lambda d: fq.unconditional_quantreg("y ~ x | g", d).get_prediction(), "predict"),
         (lambda d: fq.moments_quantreg("y ~ x | k", d.assign(k=d.index // 2)), "three rows"),
+        (lambda d: fq.moments_quantreg("y ~ x | firm", d, jackknife="g"), "order in time"),
         (lambda d: fq.moments_quantreg("y ~ x", d, jackknife="z"), "needs fixed effects"),
         (lambda d: fq.moments_quantreg("y ~ x | g", d, jackknife=True), "column of times"),
         (lambda d: fq.moments_quantreg("y ~ I(z > 2) | g", d, jackknife="z"), "in each half"),

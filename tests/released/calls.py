@@ -235,11 +235,11 @@ def plain(value):
     return int(value) if isinstance(value, fq.Status | np.integer) else value
 
 
-def outcome(name):
+def outcome(call):
     """What a call gives, and the classes of its warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", fq.FormulaqWarning)
-        result = CALLS[name]()
+        result = call()
     ours = {w.category.__name__ for w in caught if issubclass(w.category, fq.FormulaqWarning)}
     with warnings.catch_warnings(action="ignore", category=fq.FormulaqWarning):
         return {"warnings": sorted(ours), "result": plain(result)}
@@ -256,4 +256,4 @@ def read(path):
 
 if __name__ == "__main__":
     path = Path(__file__).with_name(f"{sys.argv[1]}.json.gz")
-    write(path, {name: outcome(name) for name in CALLS})
+    write(path, {name: outcome(call) for name, call in CALLS.items()})

@@ -86,6 +86,7 @@ def test_names_stay_text_in_latex(hostile):
 def test_latex_compiles(hostile, engel, tmp_path):
     ranked = fq.quantreg("food ~ I(income * 1e9)", engel, FIVE, cov_type="rank").summary()
     body = "\n".join(summary.as_latex() for summary in [*hostile, ranked])
+    body += ranked.as_latex(caption="50% of R&D_1", label="tab:engel_1", notes=False)
     body += hostile[0].tables[1].as_latex_tabular()
     head = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
     (tmp_path / "t.tex").write_text(f"{head}\n{body}\n\\end{{document}}", encoding="utf-8")

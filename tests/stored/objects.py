@@ -12,8 +12,9 @@ from pathlib import Path
 import patsy
 
 import formulaq as fq
+from formulaq.sklearn import EllipticEnvelope, QuantileRegressor, RobustCov
 from tests.released import calls
-from tests.released.calls import CALLS, NEW, plain, rows, student
+from tests.released.calls import CALLS, NEW, NUMERIC, plain, rows, student
 
 SUMMARY_FORMATS = ("as_text", "as_html", "as_latex", "as_markdown", "as_csv")
 
@@ -67,9 +68,21 @@ def others(made):
     }
 
 
+def estimators():
+    data = rows().dropna()
+    unfitted = [QuantileRegressor(alpha=0.1), RobustCov(fq.MCD(0.8)), EllipticEnvelope()]
+    return {
+        "penalty": fq.Lasso("bic", standardize=False, exempt="x"),
+        "high breakdown": [fq.MCD(0.8), fq.MRCD(0.9), fq.OGK(), fq.Rocke()],
+        "scikit-learn": [one.fit(data[NUMERIC], data.y) for one in unfitted],
+        "prediction with effects": fq.quantreg("y ~ x | firm", data).get_prediction(NEW),
+    }
+
+
 def objects():
+    """make.py stores the results themselves."""
     made = results()
-    return made | predictions(made) | others(made)
+    return predictions(made) | others(made) | estimators()
 
 
 def answers(value):
@@ -84,6 +97,9 @@ def answers(value):
         return plain(value) | _with_other_inference(value) | _wording(value)
     if isinstance(value, fq.RobustCovariance):
         return plain(value) | _wording(value)
+    if isinstance(value, QuantileRegressor | RobustCov):
+        method = value.predict if isinstance(value, QuantileRegressor) else value.mahalanobis
+        return [repr(value), plain(method(NEW[NUMERIC].dropna()).tolist())]
     if isinstance(value, type):
         return value.__name__
     if isinstance(value, fq.Status):

@@ -184,6 +184,8 @@ def side_value(argument: str, given: object, columns: Columns) -> Value:
     if argument in ("group", "jackknife"):  # labels whose order matters
         labels = values.labels_of(argument, column)
         levels = labels.levels if labels.ordered else values.sorted_levels(labels.levels)
+        if argument == "jackknife" and not labels.ordered:
+            _require_times(levels)
         return Labels(labels.recoded(levels), levels, ordered=True)
     numbers = values.as_numbers(argument, column)
     for problem, rows in (("negative", numbers < 0), ("infinite", np.isinf(numbers))):
@@ -193,6 +195,16 @@ def side_value(argument: str, given: object, columns: Columns) -> Value:
                 f"{counted(rows.sum(), 'row')}."
             )
     return Numbers([numbers], np.isnan(numbers))
+
+
+def _require_times(levels: list[Any]) -> None:
+    """Text sorts in order of time only if it has one length and begins with the year."""
+    texts = [level for level in levels if isinstance(level, str)]
+    if len(set(map(len, texts))) > 1 or not all(text[:4].isdigit() for text in texts):
+        raise DataError(
+            f"jackknife holds text, such as {texts[0]!r}, whose order in time is not known. Give "
+            "numbers, dates from pd.to_datetime(), or a Categorical with its levels in order."
+        )
 
 
 def aligned(argument: str, given: Any, columns: Columns) -> pd.Series:

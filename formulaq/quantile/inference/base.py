@@ -98,7 +98,7 @@ class Method:
             if n_clusters:
                 advice = self.instead("finer clusters")
                 support.review_clusters(model, problem, n_clusters, self.least_clusters, advice)
-        parts = model.part_errors(problem, n_clusters is not None)
+            parts = model.part_errors(problem, n_clusters is not None)
         return replace(inference, n_clusters=n_clusters, doubts=doubts, part_errors=parts)
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from types import EllipsisType
 from typing import Any, Unpack, overload
 
@@ -14,9 +14,9 @@ from formulaq._types import Bools, Column, Floats, Ints, Seed
 from formulaq.doubts import Doubt, Status, doubt
 from formulaq.errors import ArgumentError, DataError, InferenceWarning
 from formulaq.formula import Design, MemoryDesign, caller_namespace, first_effect, in_memory
-from formulaq.quantile.inference import leverage
 from formulaq.quantile.inference.base import no_errors
 from formulaq.quantile.inference.density import hall_sheather
+from formulaq.quantile.inference.moments import Influences
 from formulaq.quantile.inference.scores import ScoreMethod, Scorer, Scores
 from formulaq.quantile.model import Model, Refit, Settings
 from formulaq.quantile.models import linear
@@ -30,10 +30,6 @@ from formulaq.rows.order import effective_count
 
 # With more groups than this for each row of a group, the bias spoils the intervals.
 _GROUPS_FOR_EACH_ROW = 10
-# The published errors are kept, so that tables replicate, until the full ones exceed them by this.
-_SHORTFALL = 1.05
-# A fitted scale under this share of the mean is mostly noise, and counts as that much.
-_LEAST_SCALE = 0.1
 
 
 @dataclass(kw_only=True)
@@ -44,14 +40,8 @@ class MomentsModel(Model):
     jackknife: bool
 
     def part_errors(self, problem: Problem, clustered: bool) -> dict[str, Floats]:
-        block, terms = whole(problem.rows), self.working_terms()
-        influences = _Influences(_fitted(block))
-        by_row = {"location": terms @ influences.location, "scale": terms @ influences.scale}
-        sums = {
-            name: leverage.cluster_sums(block, own) if clustered else own
-            for name, own in by_row.items()
-        }
-        return {name: np.linalg.norm(own, axis=1) for name, own in sums.items()}
+        influences = Influences(_fitted(whole(problem.rows)), self.working_terms(), clustered)
+        return {"location": influences.on_location().errors, "scale": influences.on_scale().errors}
 
     def refit_function(self, problem: Problem, clusters: Ints | None, drops_rows: bool) -> Refit:
         block, halves = whole(problem.rows), _halves(self.design) if self.jackknife else None
@@ -76,45 +66,6 @@ class MomentsModel(Model):
         return facts
 
 
-class _Influences:
-    """Each row's, on the location, the scale and a quantile of u."""
-
-    def __init__(self, fit: LocationScale) -> None:
-        self.fit, self.block, r = fit, fit.regression.block, fit.location.residuals
-        self.shares = self.block.weights / self.block.weights.sum()
-        # |r|, as it moves with the error in the location.
-        self.excess = 2 * r * ((r >= 0) - self.shares @ (r >= 0)) - fit.scales
-
-    @cached_property
-    def location(self) -> Floats:
-        return self.fit.regression.influence(self.fit.location.residuals)
-
-    @cached_property
-    def scale(self) -> Floats:
-        return self.fit.regression.influence(self.excess)
-
-    @cached_property
-    def inverse_scales(self) -> Floats:
-        """How far an error in each row's location moves the mean of u: 1 / scale, as the terms
-        and effects fit it."""
-        scales = self.fit.scales
-        inverse = 1 / np.maximum(scales, _LEAST_SCALE * (self.shares @ scales))
-        return inverse - self.fit.regression.fit(inverse).residuals
-
-    def of_coefficients(self, tau: float, q: float, sparsity: float) -> tuple[Floats, Floats]:
-        """As published, with the mean scale in place of each row's own; and in full."""
-        fit = self.fit
-        by_signs = (tau - (fit.standardised <= q)) * fit.informative * sparsity
-        by_moments = fit.location.residuals + q * self.excess
-        at_known_q = self.location + q * self.scale
-
-        def under(inverse_scales: Floats | float) -> Floats:
-            of_quantile = (by_signs - by_moments * inverse_scales) * self.shares
-            return at_known_q + np.outer(fit.scale.coef, of_quantile)
-
-        return under(1 / (self.shares @ fit.scales)), under(self.inverse_scales)
-
-
 class MomentsErrors(ScoreMethod):
     cov_type, estimator = "robust", "moments"
 
@@ -126,37 +77,18 @@ class MomentsErrors(ScoreMethod):
         fit, n = _fitted(block), effective_count(block.y, block.w)
         h = np.array([min(hall_sheather(tau, n, 0.05), tau, 1 - tau) for tau in taus])
         low, middle, high = fit.quantiles(np.concatenate([taus - h, taus, taus + h])).reshape(3, -1)
-        influences = _Influences(fit)
-
-        def sums_by_term(values: Floats) -> Floats:
-            by_term = model.working_terms() @ values
-            return by_term if self.cluster is None else leverage.cluster_sums(block, by_term)
+        influences = Influences(fit, model.working_terms(), self.cluster is not None)
 
         def scores(at: int) -> Scores | None:
+            tau = model.taus[at]
             if not high[at] > low[at]:
-                no_errors("No standard errors: the residuals are tied at this quantile.", taus[at])
+                no_errors("No standard errors: the residuals are tied at this quantile.", tau)
                 return None
             sparsity = (high[at] - low[at]) / (2 * h[at])
-            values, full = influences.of_coefficients(taus[at], middle[at], sparsity)
-            sums, full_sums = sums_by_term(values), sums_by_term(full)
-            errors, full_errors = np.linalg.norm(sums, axis=1), np.linalg.norm(full_sums, axis=1)
-            if (full_errors > _SHORTFALL * errors).any():
-                text = (
-                    "The scale varies so much that the errors of Stata's mmqreg would be too "
-                    "small. These allow for it."
-                )
-                doubt(text, None, tau=model.taus[at])
-                values, sums = full, full_sums
-            return Scores(np.eye(len(values)), values, term_df=_satterthwaite_df(sums))
+            found = influences.on_quantile(tau, middle[at], sparsity)
+            return Scores(np.eye(len(found.values)), found.values, term_df=found.term_df)
 
         return scores
-
-
-def _satterthwaite_df(sums: Floats) -> Floats:
-    """Of each term's sum of squares. These influences are unbounded, so a few may make it up."""
-    squares = (sums / np.maximum(np.abs(sums).max(axis=1, keepdims=True), 1e-300)) ** 2
-    variances = squares.shape[1] * squares.var(axis=1)
-    return np.maximum(2 * squares.sum(axis=1) ** 2 / np.maximum(variances, 1e-30), 1.0)
 
 
 @overload
@@ -243,7 +175,7 @@ def _fit(
     except np.linalg.LinAlgError:
         raise DataError(
             "The jackknife needs every term to vary within the groups in each half of their times. "
-            "Absorb dummies for time, as in y ~ x | firm + year."
+            "Leave out rare levels, and absorb dummies for time, as in y ~ x | firm + year."
         ) from None
     scale_effects = fit.scale.effects
     if halves is not None:
