@@ -108,10 +108,8 @@ def robust_cov(
         raise ArgumentError(
             "missing='em' needs method='t', or StudentT(df). The other methods use complete rows."
         )
-    alpha, progress = (
-        _checks.number("alpha", alpha, 0, 1),
-        _checks.optional_flag("progress", progress),
-    )
+    alpha = _checks.number("alpha", alpha, 0, 1)
+    progress = _checks.optional_flag("progress", progress)
     if isinstance(correction, str):
         _checks.choice("correction (if not a number)", correction, ("normal", "none"))
     else:
@@ -139,15 +137,10 @@ def robust_cov(
         )
         if isinstance(method, StudentT) and has_gaps(design):
             method = IncompleteT(method.df)
-        review_unused(
-            options,
-            (name for name in vars(options) if name not in method.options_used),
-            "under this method",
-        )
-        # On Dask each pass has a bar of its own.
-        with progress_bar(
-            "fitting", None, " steps", False if frames.is_dask(data) else progress
-        ) as advance:
+        unused = (name for name in vars(options) if name not in method.options_used)
+        review_unused(options, unused, "under this method")
+        shows_steps = False if frames.is_dask(data) else progress  # each of Dask's passes has a bar
+        with progress_bar("fitting", None, " steps", shows_steps) as advance:
             estimate = _estimate(method, design, divisor, correction, options, advance)
         review(estimate.converged, estimate.n_iter, left_out)
     model = CovarianceModel(

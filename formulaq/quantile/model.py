@@ -227,9 +227,8 @@ class Model:
             # The regression of a column of ones on the design, in whitened coordinates.
             T = problem.scales.whitener
             coef, to_user = sums @ T, self.coordinates.to_user @ T
-            involved = np.abs(to_user @ coef) > 1e-6 * squares**0.5 * np.linalg.norm(
-                to_user, axis=1
-            )
+            rounding = 1e-6 * squares**0.5 * np.linalg.norm(to_user, axis=1)
+            involved = np.abs(to_user @ coef) > rounding
             spanned = coef @ coef > (1 - 1e-8) * squares
             self.known_constant = np.flatnonzero(involved & spanned).tolist()
         return self.known_constant

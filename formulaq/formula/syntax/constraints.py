@@ -104,13 +104,11 @@ def _between(A: Any, lower: Any, upper: Any, names: Sequence[str]) -> Iterator[_
                 f"The constraints name {listing(unknown)}. The terms are {listing(names, 12)}."
             )
         A = A.reindex(columns=list(names), fill_value=0.0)
-    A = np.atleast_2d(
-        finite_array("The matrix of constraints", A.toarray() if hasattr(A, "toarray") else A)
-    )
+    A = A.toarray() if hasattr(A, "toarray") else A
+    A = np.atleast_2d(finite_array("The matrix of constraints", A))
     try:
-        bounds = np.array(
-            [np.broadcast_to(np.ravel(own), len(A)) for own in (lower, upper)], dtype=float
-        ).T
+        both = [np.broadcast_to(np.ravel(own), len(A)) for own in (lower, upper)]
+        bounds = np.array(both, dtype=float).T
     except (TypeError, ValueError):
         raise ArgumentError(
             f"The constraints need a bound for each of their {len(A)} rows."

@@ -163,10 +163,8 @@ class Prediction(Generic[Table]):
         if self._with_effects:
             values, errors, dfs = self._with_effects
             return around(values, t_critical(alpha, dfs) * errors)
-        limits, offset = (
-            self._each(partial(self._inference.limits, alpha=alpha)),
-            self._matrix.offset,
-        )
+        limits = self._each(partial(self._inference.limits, alpha=alpha))
+        offset = self._matrix.offset
         return limits if offset is None else limits + offset[:, None, None]
 
     def _labelled(self, values: Floats) -> Any:
@@ -211,10 +209,8 @@ class Prediction(Generic[Table]):
         0      641.7  6.2  629.5  653.8
         """
         alpha = _checks.significance(alpha, self._inference.method.alpha)
-        limits, names = (
-            self._matrix.with_gaps(self._limits(alpha)),
-            ["predicted", "se", "lower", "upper"],
-        )
+        limits = self._matrix.with_gaps(self._limits(alpha))
+        names = ["predicted", "se", "lower", "upper"]
         centres, errors = pd.DataFrame(self.predicted), pd.DataFrame(self.se)
         tables = {
             tau: pd.DataFrame(np.c_[centres[tau], errors[tau], limits[:, at]], self._index, names)
