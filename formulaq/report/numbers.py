@@ -31,7 +31,7 @@ def estimate(value: float, error: float, digits: int = 4) -> str:
 def fixed(value: float, decimals: int) -> str:
     if math.isnan(value):
         return ""
-    return f"{value:.{decimals}f}" if abs(value) < 1e5 else significant(value, 3)
+    return f"{value:z.{decimals}f}" if abs(value) < 1e5 else significant(value, 3)
 
 
 def decimals(value: float, count: int) -> str:

@@ -15,6 +15,7 @@ from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 import formulaq as fq
+from formulaq.report import numbers
 from tests.data import FIVE, made_up
 
 NAMES = [
@@ -175,3 +176,7 @@ def test_summary_col_shows_absorbed_effects(frame):
     table = summary_col(fits, fixed_effects=["g"], fe_absent="No").tables[0]
     assert table.loc["g FE"].tolist() == ["Yes", "Yes", "No"]
     assert fits[0].params.index.tolist() == ["x"]
+
+
+def test_rounding_leaves_no_negative_zero():
+    assert [numbers.fixed(value, 3) for value in (-1e-16, -0.0006)] == ["0.000", "-0.001"]
