@@ -3,7 +3,8 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from inspect import signature
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -84,6 +85,14 @@ def finite_array(name: str, value: Any) -> Floats:
 
 def significance(alpha: object, default: float = 0.05) -> float:
     return default if alpha is None else number("alpha", alpha, 0, 1)
+
+
+def refuse_keywords(
+    function: Callable[..., object], unknown: Mapping[str, object], elsewhere: Mapping[str, str]
+) -> None:
+    """Those that a public function gathered as `**unknown`."""
+    if unknown:
+        refuse_unknown(function.__name__, unknown, signature(function).parameters, elsewhere)
 
 
 def refuse_unknown(

@@ -1,6 +1,5 @@
 """The public function of robust covariance: it checks the arguments and wires the layers."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -93,10 +92,7 @@ def robust_cov(
     income     1.00     0.93
     foodexp    0.93     1.00
     """
-    if unknown:
-        _checks.refuse_unknown(
-            "robust_cov", unknown, inspect.signature(robust_cov).parameters, _ELSEWHERE
-        )
+    _checks.refuse_keywords(robust_cov, unknown, _ELSEWHERE)
     if not isinstance(method, Estimator):
         method = NAMED[_checks.choice("method", method, [*NAMED])]()
     _checks.choice("divisor", divisor, ("n", "weights"))

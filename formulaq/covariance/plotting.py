@@ -11,6 +11,7 @@ from formulaq._distributions import chi2_above
 from formulaq._types import Floats
 from formulaq.covariance.cutoffs import OutlierRule
 from formulaq.covariance.ellipsoid import Ellipsoid
+from formulaq.covariance.model import CovarianceModel
 from formulaq.errors import ArgumentError
 from formulaq.formula import in_memory
 from formulaq.report import covariance_plots
@@ -39,30 +40,34 @@ def plot(
         covariance_plots.ellipses(ax, robust, classical, 1 - alpha)
         named = named[np.isfinite(x + y).to_numpy()[named]]
     else:
-        df, is_wide, across = (
-            len(X) - model.estimate.ellipsoid.n_relations,
-            len(y) <= len(X) + 1,
-            None,
-        )
-        if kind == "qq":
-            name = f"root of chi-square({df}) quantile"
-            x = pd.Series(_expected_distances(order, df), y.index, name=name)
-        elif is_wide:  # every row has one classical distance
-            x = pd.Series(np.arange(len(y)), y.index, name="row")
-        else:
-            plain = OutlierRule(
-                Ellipsoid.of(*model.classical()), model.design.spec.keeps_gaps, alpha
-            )
-            x = pd.Series(plain.distances(X), y.index, name="classical distance")
-            across = plain.cutoff()
+        x, across = _compared_distances(model, kind, X, y, alpha)
         ax = covariance_plots.points(x, y, outlying, ax)
         covariance_plots.cutoff_lines(ax, model.rule(alpha, None).cutoff(), across)
         if model.estimate.ellipsoid.n_relations:  # rows off the plane are vastly far
             ax.set_yscale("symlog", linthresh=10)
-        elif not is_wide:
+        elif not _is_wide(X):
             covariance_plots.diagonal(ax)
     covariance_plots.name_rows(ax, x, y, named)
     return ax
+
+
+def _is_wide(X: Floats) -> bool:
+    """Then every row has one classical distance."""
+    return X.shape[1] <= len(X) + 1
+
+
+def _compared_distances(
+    model: CovarianceModel, kind: str, X: Floats, robust: pd.Series, alpha: float
+) -> tuple[pd.Series, float | None]:
+    """What the robust distances are set against, and its cutoff if it has one."""
+    if kind == "qq":
+        df = len(X) - model.estimate.ellipsoid.n_relations
+        expected = _expected_distances(np.argsort(-robust.to_numpy()), df)
+        return pd.Series(expected, robust.index, name=f"root of chi-square({df}) quantile"), None
+    if _is_wide(X):
+        return pd.Series(np.arange(len(robust)), robust.index, name="row"), None
+    plain = OutlierRule(Ellipsoid.of(*model.classical()), model.design.spec.keeps_gaps, alpha)
+    return pd.Series(plain.distances(X), robust.index, name="classical distance"), plain.cutoff()
 
 
 def _outline(centre: pd.Series, cov: pd.DataFrame, pair: list[str], alpha: float) -> Floats:

@@ -22,7 +22,7 @@ from formulaq.quantile.models.constrained import fit_constrained
 from formulaq.quantile.models.lasso import Lasso, fit_lasso
 from formulaq.quantile.models.linear import fit_linear
 from formulaq.quantile.options import DEFAULT_OPTIONS, SolverOptions
-from formulaq.quantile.request import OTHER_NAMES, Request, refuse_unknown
+from formulaq.quantile.request import OTHER_NAMES, Request
 from formulaq.quantile.results.fits import QuantileFit, QuantileFitSet
 from formulaq.quantile.solver import Problem
 
@@ -142,7 +142,7 @@ def quantreg(
     Intercept  110.142  67.351
     income       0.402   0.686
     """
-    refuse_unknown(quantreg, unknown, _ELSEWHERE)
+    _checks.refuse_keywords(quantreg, unknown, _ELSEWHERE)
     choices = _Choices.of(
         tau, cov_type, alpha, progress, penalty, constraints, noncrossing,
         Settings.of(drop_zero_weights, method, options, n_jobs), cluster=cluster, maxlags=maxlags,
@@ -227,7 +227,7 @@ def quantreg_arrays(
     >>> fit.params.round(3).to_dict()
     {'Intercept': 81.482, 'x1': 0.56}
     """
-    refuse_unknown(quantreg_arrays, unknown, _ELSEWHERE)
+    _checks.refuse_keywords(quantreg_arrays, unknown, _ELSEWHERE)
     choices = _Choices.of(
         tau, cov_type, alpha, progress, penalty, constraints, noncrossing,
         Settings.of(drop_zero_weights, method, options, n_jobs), cluster=cluster, maxlags=maxlags,

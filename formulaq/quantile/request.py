@@ -1,6 +1,5 @@
 """What the public functions of the estimators share: their checks, and the order of a fit."""
 
-import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
@@ -45,16 +44,6 @@ class Keywords(TypedDict, total=False):
     progress: bool | None
 
 
-def refuse_unknown(
-    function: Callable[..., Any],
-    unknown: Mapping[str, object],
-    elsewhere: Mapping[str, str] = OTHER_NAMES,
-) -> None:
-    if unknown:
-        known = inspect.signature(function).parameters
-        _checks.refuse_unknown(function.__name__, unknown, known, elsewhere)
-
-
 class Request(NamedTuple):
     name: str  # of the public function
     taus: list[float]
@@ -68,7 +57,7 @@ class Request(NamedTuple):
         tau: float | Iterable[float], cov_type: str, alpha: float, progress: bool | None,
         n_jobs: int | None, **keywords: object,
     ) -> Self:  # fmt: skip
-        refuse_unknown(function, unknown)
+        _checks.refuse_keywords(function, unknown, OTHER_NAMES)
         errors = choose_method(estimator, cov_type, alpha, progress, **keywords)
         return cls(function.__name__, *_checks.quantiles(tau), errors, n_jobs)
 

@@ -4,11 +4,13 @@ import copy
 import os
 import pickle
 import secrets
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
 from formulaq import _checks
 from formulaq.errors import ArgumentTypeError, FormulaqError, StorageError
+from formulaq.storage.plain import State, pack, unpack
 
 File: TypeAlias = str | os.PathLike[str] | BinaryIO
 
@@ -63,6 +65,16 @@ class Saveable:
 
     def _drop_rows(self) -> None:
         """A result that holds rows lets go of them."""
+
+
+class SaveableFields(Saveable):
+    """A dataclass that is stored as its fields, without their leading underscores."""
+
+    def __getstate__(self: Any) -> State:
+        return pack({one.name[1:]: getattr(self, one.name) for one in fields(self)})
+
+    def __setstate__(self, stored: State) -> None:
+        vars(self).update({f"_{name}": value for name, value in unpack(stored).items()})
 
 
 def load(fname: File) -> Any:

@@ -20,7 +20,7 @@ from formulaq.quantile.decomposition.counterfactual import (
     three_quantiles,
 )
 from formulaq.quantile.decomposition.results import Decomposition
-from formulaq.quantile.request import refuse_unknown
+from formulaq.quantile.request import OTHER_NAMES
 from formulaq.rows import whole
 from formulaq.rows.order import weighted_quantiles
 
@@ -81,7 +81,7 @@ def decompose(
     >>> gap.effects.columns.tolist()
     ['total', 'structure', 'composition']
     """
-    refuse_unknown(decompose, unknown)
+    _checks.refuse_keywords(decompose, unknown, OTHER_NAMES)
     frames.refuse_dask(data, "decompose()")
     taus, alpha = np.array(_checks.quantiles(tau)[0]), _checks.significance(alpha)
     seed, progress = _checks.seed(seed), _checks.optional_flag("progress", progress)

@@ -1,23 +1,22 @@
 """The result of `decompose`."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from formulaq import _checks
-from formulaq._distributions import t_critical, t_pvalue
+from formulaq._distributions import t_critical
 from formulaq._types import Floats
 from formulaq.errors import UnavailableError
-from formulaq.quantile.inference.base import around, ratio
+from formulaq.quantile.inference.base import around, ratio, tidy_columns
 from formulaq.report import decomposition
 from formulaq.report.adapters import TableColumn, TableView, by_quantile
 from formulaq.report.style import Style
 from formulaq.report.summary import Summary
-from formulaq.storage.files import Saveable
-from formulaq.storage.plain import State, pack, unpack
+from formulaq.storage.files import SaveableFields
 
 _EFFECTS = ["total", "structure", "composition"]
 # From the three quantiles: the reference's, the counterfactual and the other group's.
@@ -25,7 +24,7 @@ _DIFFERENCES = np.array([[-1, 0, 1], [0, -1, 1], [-1, 1, 0]]).T
 
 
 @dataclass(eq=False, repr=False)
-class Decomposition(Saveable):
+class Decomposition(SaveableFields):
     """The gap between two groups at each quantile: total = structure + composition.
 
     Iteration gives the effects at each tau, as statsmodels' `summary_col` takes them.
@@ -49,12 +48,6 @@ class Decomposition(Saveable):
     _facts: dict[str, str]
     _notes: list[str]
     _response: str
-
-    def __getstate__(self) -> State:
-        return pack({one.name[1:]: getattr(self, one.name) for one in fields(self)})
-
-    def __setstate__(self, stored: State) -> None:
-        vars(self).update({f"_{name}": value for name, value in unpack(stored).items()})
 
     def _table(self, values: Floats, columns: list[str]) -> pd.DataFrame:
         return pd.DataFrame(values, pd.Index(self._taus, name="tau"), columns, copy=True)
@@ -152,12 +145,13 @@ class Decomposition(Saveable):
         ['total', 'structure', 'composition']
         """
         estimates, errors = (self._fitted @ _DIFFERENCES).ravel(), self._errors().ravel()
-        statistics, has_draws = ratio(estimates, errors), len(self._draws) > 0
-        limits = self.conf_int(alpha).to_numpy().T if has_draws else [np.nan, np.nan]
-        columns = {"tau": self._taus.repeat(3), "effect": _EFFECTS * len(self._taus)}
-        columns |= {"estimate": estimates, "std_error": errors, "statistic": statistics}
-        pvalues = t_pvalue(statistics, max(len(self._draws) - 1, 1))
-        return pd.DataFrame(columns | {"pvalue": pvalues, "lower": limits[0], "upper": limits[1]})
+        limits = np.full((len(estimates), 2), np.nan)
+        if len(self._draws):
+            limits = self.conf_int(alpha).to_numpy()
+        df = max(len(self._draws) - 1, 1)
+        labels = {"tau": self._taus.repeat(3), "effect": _EFFECTS * len(self._taus)}
+        columns = tidy_columns(estimates, errors, ratio(estimates, errors), limits, df)
+        return pd.DataFrame(labels | columns)
 
     def summary(
         self,

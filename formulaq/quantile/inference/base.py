@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from formulaq import _checks
-from formulaq._distributions import t_critical
+from formulaq._distributions import t_critical, t_pvalue
 from formulaq._types import Floats
 from formulaq.doubts import Doubt, Status, doubt, gathered
 from formulaq.errors import ArgumentError, InferenceWarning, UnavailableError
@@ -273,6 +273,21 @@ def around(estimates: Floats, half_widths: Floats) -> Floats:
     """Limits on either side. Where no error could be estimated they are infinite."""
     half_widths = np.where(np.isnan(half_widths), np.inf, half_widths)
     return np.stack([estimates - half_widths, estimates + half_widths], axis=-1)
+
+
+def tidy_columns(
+    estimates: Floats, errors: Floats, statistics: Floats, limits: Floats, df: Floats | int
+) -> dict[str, Floats]:
+    """Those that every table of estimates has."""
+    columns = {
+        "estimate": estimates,
+        "std_error": errors,
+        "statistic": statistics,
+        "pvalue": t_pvalue(statistics, df),
+        "lower": limits[..., 0],
+        "upper": limits[..., 1],
+    }
+    return {name: np.ravel(column) for name, column in columns.items()}
 
 
 def ratio(estimates: Floats, errors: Floats) -> Floats:

@@ -9,7 +9,7 @@ import pandas as pd
 from formulaq import _checks
 from formulaq._distributions import t_critical, t_pvalue
 from formulaq._types import Floats
-from formulaq.quantile.inference.base import Inference, around, ratio
+from formulaq.quantile.inference.base import Inference, around, ratio, tidy_columns
 from formulaq.quantile.inference.wald import Restrictions, read_hypothesis
 
 
@@ -93,9 +93,9 @@ class TTest:
         >>> fit.t_test("income = 0.5").tidy().index.tolist()
         ['income = 0.5']
         """
-        values = np.c_[self.effect, self.sd, self.tvalue, self.pvalue, self.conf_int(alpha)]
-        names = ["estimate", "std_error", "statistic", "pvalue", "lower", "upper"]
-        return pd.DataFrame(values, pd.Index(self.hypotheses, name="hypothesis"), names)
+        limits = self.conf_int(alpha)
+        columns = tidy_columns(self.effect, self.sd, self.tvalue, limits, self.df_denom)
+        return pd.DataFrame(columns, pd.Index(self.hypotheses, name="hypothesis"))
 
     summary = summary_frame = tidy
 

@@ -9,6 +9,7 @@ from formulaq._types import Floats, Ints
 from formulaq.errors import DataError
 from formulaq.quantile.solver.lasso import PenalisedRows, Step
 from formulaq.quantile.solver.origins import Runs
+from formulaq.quantile.solver.problem import loss_of
 from formulaq.rows import Block, effects
 from formulaq.rows.sparse import is_sparse
 
@@ -84,7 +85,7 @@ def _held_out_loss(held: PenalisedRows, step: Step, tau: float) -> float:
     block, r = held.block, held.residuals(step.coef, None)
     if block.groups is not None and step.effects is not None:
         r = _less_effects(r, block, np.append(step.effects, np.nan), tau)
-    return float(block.weighted(r) @ (tau - (r < 0)))
+    return loss_of(block, r, tau)
 
 
 def _less_effects(r: Floats, block: Block, known: Floats, tau: float) -> Floats:

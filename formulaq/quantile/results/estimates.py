@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from formulaq._types import Floats
 from formulaq.doubts import Doubt, doubt, gathered, worded
 from formulaq.errors import UnavailableError
 from formulaq.formula import table_for_new
-from formulaq.quantile.inference.base import Inference
+from formulaq.quantile.inference.base import Inference, tidy_columns
 from formulaq.quantile.model import Model
 from formulaq.quantile.results import prediction
 from formulaq.storage import regression
@@ -36,6 +36,8 @@ class ModelNames(NamedTuple):
 
 class Estimates(Generic[Table, Number, Count, Flags, Names]):
     """A view of a model and its inference at some of their quantiles; by default, at all."""
+
+    _is_single: ClassVar[bool]
 
     def __init__(self, inference: Inference, positions: list[int] | None = None) -> None:
         self._inference: Inference = inference
@@ -65,10 +67,6 @@ class Estimates(Generic[Table, Number, Count, Flags, Names]):
 
     def _each_fit(self) -> list[Any]:
         raise NotImplementedError
-
-    @property
-    def _is_single(self) -> bool:
-        return self._stacked_index().nlevels == 1
 
     @property
     def _model(self) -> Model:
@@ -142,10 +140,7 @@ class Estimates(Generic[Table, Number, Count, Flags, Names]):
         limits: Floats,
         df: Floats | int,
     ) -> dict[str, Floats]:
-        pvalues = t_pvalue(statistics, df)
-        columns = (estimates, errors, statistics, pvalues, limits[..., 0], limits[..., 1])
-        names = ("estimate", "std_error", "statistic", "pvalue", "lower", "upper")
-        table = {name: np.ravel(column) for name, column in zip(names, columns)}
+        table = tidy_columns(estimates, errors, statistics, limits, df)
         return table | {"df": np.ravel(df)} if np.ndim(df) else table
 
     @property

@@ -36,6 +36,8 @@ class QuantileFit(QuantileResult[pd.Series, float, int, Status, list[str]]):
     {'Intercept': 81.48, 'income': 0.56}
     """
 
+    _is_single = True
+
     def _shaped(self, values: Floats, index: pd.Index) -> pd.Series:
         return pd.Series(values[:, 0], index, name=self.tau, copy=False)
 
@@ -134,6 +136,8 @@ class QuantileFitSet(QuantileResult[pd.DataFrame, pd.Series, pd.Series, pd.Serie
     """
 
     _one_fit: ClassVar[type[QuantileFit]] = QuantileFit
+
+    _is_single = False
 
     def _shaped(self, values: Floats, index: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values, index, self._tau_index(), copy=False)

@@ -1,30 +1,28 @@
 """Average marginal effects: linear combinations of the coefficients, so their errors are exact."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from formulaq import _checks
-from formulaq._distributions import t_pvalue
 from formulaq._threads import own_threads
 from formulaq._types import Bools, Floats
 from formulaq.doubts import doubt, gathered, worded
 from formulaq.errors import CollinearityWarning, UnavailableError
 from formulaq.formula import in_memory, margins
-from formulaq.quantile.inference.base import Inference, ratio
+from formulaq.quantile.inference.base import Inference, ratio, tidy_columns
 from formulaq.quantile.model import Model
 from formulaq.report.adapters import TableColumn, TableView, by_quantile
 from formulaq.report.quantile_tables import Layout, summarise
 from formulaq.report.style import Style, Terms
 from formulaq.report.summary import Summary
-from formulaq.storage.files import Saveable
-from formulaq.storage.plain import State, pack, unpack
+from formulaq.storage.files import SaveableFields
 
 
 @dataclass(eq=False, repr=False)
-class MarginalEffects(Saveable):
+class MarginalEffects(SaveableFields):
     """What `QuantileFit.get_margeff` gives.
 
     Iteration gives the effects at each tau, as statsmodels' `summary_col` takes them.
@@ -46,12 +44,6 @@ class MarginalEffects(Saveable):
     _cov_type: str
     _facts: dict[str, str]
     _notes: list[str]
-
-    def __getstate__(self) -> State:
-        return pack({one.name[1:]: getattr(self, one.name) for one in fields(self)})
-
-    def __setstate__(self, stored: State) -> None:
-        vars(self).update({f"_{name}": value for name, value in unpack(stored).items()})
 
     def __iter__(self) -> Iterator[TableColumn]:
         return iter(by_quantile(self._table, self._nobs, self._response, self._cov_type))
@@ -158,10 +150,7 @@ def marginal_effects(
             errors[known] = inference.errors(loadings, position)[known]
             limits = inference.limits(loadings, position, alpha) + constants[:, None]
             df = inference.combination_df(loadings, position)
-        statistics = ratio(estimates, errors)
-        pvalues = t_pvalue(statistics, df)
-        columns = ["estimate", "std_error", "statistic", "pvalue", "lower", "upper"]
-        values = dict(zip(columns, np.c_[estimates, errors, statistics, pvalues, limits].T))
+        values = tidy_columns(estimates, errors, ratio(estimates, errors), limits, df)
         tables.append(pd.DataFrame({"tau": model.taus[position], "term": names} | values))
     facts = model.facts(positions)
     if at:

@@ -18,7 +18,7 @@ from formulaq.quantile.solver.columns import AbsorbedColumns
 from formulaq.quantile.solver.fast_path import narrow_band
 from formulaq.quantile.solver.interior_point import interior_point
 from formulaq.quantile.solver.origins import Runs
-from formulaq.quantile.solver.problem import Problem, Solution
+from formulaq.quantile.solver.problem import Problem, Solution, loss_of
 from formulaq.rows import Block, effects, weighted_gram, whole
 
 _ROUNDS = 40
@@ -77,7 +77,7 @@ class GroupedRows:
             r = self.y - coef @ self.X
             effects[self.runs.levels] = r[self.quantile_rows(r, tau)]
             r -= self.spread_out(effects[self.runs.levels])
-            loss = float((self.w * r) @ (tau - (r < 0)))
+            loss = loss_of(self.block, r, tau)
         more = {"effects": effects, "perturbed": perturbed, "duals": duals}
         return problem.solution(tau, coef, loss, n_iter, status, **more), unique_slopes
 

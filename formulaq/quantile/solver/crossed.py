@@ -13,7 +13,7 @@ from formulaq.doubts import Status
 from formulaq.quantile.solver.columns import AbsorbedColumns
 from formulaq.quantile.solver.interior_point import interior_point
 from formulaq.quantile.solver.origins import Runs
-from formulaq.quantile.solver.problem import Problem, Solution
+from formulaq.quantile.solver.problem import Problem, Solution, loss_of
 from formulaq.rows import whole
 from formulaq.rows.sweep import ACCURACY
 
@@ -55,8 +55,7 @@ class CrossedRows:
         )
 
     def _loss(self, b: Floats, tau: float) -> float:
-        r = self.columns.y - self.columns.fitted(b)
-        return float((self.columns.w * r) @ (tau - (r < 0)))
+        return loss_of(self.block, self.columns.y - self.columns.fitted(b), tau)
 
     def _settled(self, b: Floats, duals: Floats, tau: float) -> tuple[Floats, Status]:
         columns = self.columns

@@ -6,7 +6,7 @@ from formulaq._types import Floats
 from formulaq.doubts import Status
 from formulaq.quantile.solver import band
 from formulaq.quantile.solver.crossover import interior, solve_nearby, solve_wide
-from formulaq.quantile.solver.problem import Problem, Solution
+from formulaq.quantile.solver.problem import Problem, Solution, loss_of
 from formulaq.quantile.solver.simplex import LinearProgram, Tableau, Vertex, solve_program
 from formulaq.rows import Block
 from formulaq.rows.sparse import is_sparse
@@ -18,8 +18,7 @@ def is_wide(X: Floats, has_start: bool = False) -> bool:
 
 
 def check_loss(block: Block, coef: Floats, tau: float) -> float:
-    r = block.y - coef @ block.X
-    return float(block.weighted(r) @ (tau - (r < 0)))
+    return loss_of(block, block.y - coef @ block.X, tau)
 
 
 def whole_program(block: Block, linear_term: Floats) -> LinearProgram:

@@ -15,6 +15,7 @@ from formulaq._types import Bools, Floats, Ints
 from formulaq.doubts import Status
 from formulaq.quantile.options import SolverOptions
 from formulaq.quantile.solver.added_rows import AddedRows, solve_with_rows
+from formulaq.quantile.solver.problem import loss_of
 from formulaq.rows import Block
 from formulaq.rows.effects import summed
 from formulaq.rows.products import times_vector
@@ -130,7 +131,7 @@ class PenalisedRows:
         own[0] += self._level - shift @ own
         coef[working], kept[working] = own, found.kept
         r = self.residuals(coef, found.effects)
-        loss, scores, status = float(block.weighted(r) @ (tau - (r < 0))), np.zeros(p), found.status
+        loss, scores, status = loss_of(block, r, tau), np.zeros(p), found.status
         if found.duals is None:
             status = status if status & Status.SINGULAR else Status.NOT_CONVERGED
         else:

@@ -9,7 +9,7 @@ from formulaq.doubts import Status
 from formulaq.quantile.solver.absorbed import GroupedRows
 from formulaq.quantile.solver.coordinates import measure_scales
 from formulaq.quantile.solver.origins import GroupOrigins, Runs
-from formulaq.quantile.solver.problem import Problem, Solution
+from formulaq.quantile.solver.problem import Problem, Solution, loss_of
 from formulaq.rows import Block, MemoryRows
 from formulaq.rows.sparse import is_sparse
 from formulaq.rows.sweep import SparseColumns
@@ -75,8 +75,7 @@ class OneFactor:
         runs, y, w = Runs(self.columns.groups), self.block.y, self.block.weights
         lowest, highest = runs.quantiles(y, w, tau), -runs.quantiles(-y, w, 1 - tau)
         status = Status.NOT_UNIQUE if (lowest < highest).any() else Status.OK
-        r = y - lowest[self.columns.groups]
-        loss = float((w * r) @ (tau - (r < 0)))
+        loss = loss_of(self.block, y - lowest[self.columns.groups], tau)
         return self.problem.solution(tau, self._coded(np.empty(0), lowest), loss, 0, status)
 
     def _coded(self, slopes: Floats, effects: Floats) -> Floats:

@@ -15,7 +15,7 @@ import numpy as np
 from formulaq._types import Bools, Floats
 from formulaq.doubts import Status
 from formulaq.errors import DataError
-from formulaq.quantile.solver.problem import Problem
+from formulaq.quantile.solver.problem import Problem, loss_of
 from formulaq.quantile.solver.solver import solve
 from formulaq.rows import Block, MemoryRows, weighted_gram
 
@@ -48,7 +48,7 @@ class CensoredRows:
 
     def loss(self, coef: Floats, tau: float) -> float:
         r = self.block.y - np.clip(coef @ self.block.X, self.left, self.right)
-        return float(self.block.weighted(r) @ (tau - (r < 0)))
+        return loss_of(self.block, r, tau)
 
     @cached_property
     def chances(self) -> tuple[Floats, Floats]:

@@ -138,8 +138,7 @@ class Problem:
         """For coefficients that were found some other way, with their check loss on these rows."""
         block = whole(self.rows)
         r = block.y - Solution(self.coordinates, tau, coef, 0.0, effects=effects).fitted(block)
-        loss = float(block.weighted(r) @ (tau - (r < 0)))
-        return self.solution(tau, coef, loss, n_iter, status, effects=effects)
+        return self.solution(tau, coef, loss_of(block, r, tau), n_iter, status, effects=effects)
 
     def solution(
         self, tau: float, coef: Floats, objective: float, n_iter: int, status: Status, **more: Any
@@ -149,6 +148,11 @@ class Problem:
         level = np.abs(origins.y).mean() if origins else abs(coordinates.level)
         zero = zero_residual(level, scales.spread, typical, self.options.epsilon)
         return Solution(coordinates, tau, coef, objective, n_iter, status, zero=zero, **more)
+
+
+def loss_of(block: Block, r: Floats, tau: float) -> float:
+    """The weighted check loss of the block's residuals."""
+    return float(block.weighted(r) @ (tau - (r < 0)))
 
 
 def zero_residual(level: float, spread: float, typical: float, epsilon: float) -> float:
